@@ -1,0 +1,34 @@
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+# Open MPI refuses to run as root, or on more ranks than cores, unless told.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+PY := .venv/bin/python
+# Through env, so that the search sees the PATH above.
+MPIRUN := env mpirun
+
+.PHONY: demo test lint bench
+
+demo: .venv/.plot
+	$(PY) demos/cahn_hilliard.py
+
+test: .venv/.test
+	$(PY) -m pytest -q
+	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "parallel or three_ranks"
+	$(MPIRUN) -n 3 $(PY) -m pytest -q -m three_ranks
+
+lint: .venv/.lint
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+bench: .venv/.plot
+	$(PY) benchmarks/run.py $(CASES)
+
+.venv/.%: pyproject.toml tools/setup.sh
+	env PATH="$(subst $(CURDIR)/.venv/bin:,,$(PATH))" tools/setup.sh $*
+	touch $@

@@ -1,0 +1,64 @@
+"""PFHub benchmark 1b (NIST): spinodal decomposition on [0, 200]^2, with adaptive steps.
+
+    dc/dt = 5 Laplacian mu,    mu = f'(c) - 2 Laplacian c,    f = 5 (c - 0.3)^2 (0.7 - c)^2
+
+z1 = c and z3 = mu.
+
+    H = integral of f(c) + |grad c|^2
+    j = mu phi_c - dc/dt phi_mu,    r = 5 grad mu . grad phi_mu,    g = 0
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from pictures import IS_FIRST, report, show
+from ufl import dx, grad, inner
+
+import ebm_dolfinx as ebm
+
+# The range of H in five results uploaded to PFHub (usnistgov/pfhub).
+RANGES = {
+    20: (206.0, 213.2),
+    50: (164.1, 169.9),
+    100: (128.1, 131.6),
+    200: (109.3, 112.0),
+    500: (89.4, 91.3),
+    1000: (72.8, 75.0),
+}
+
+
+def initial(points):
+    x, y = points[:2]
+    waves = np.cos(0.105 * x) * np.cos(0.11 * y) + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
+    return 0.5 + 0.01 * (waves + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y))
+
+
+def build(n, order=1, comm=MPI.COMM_WORLD):
+    square = mesh.create_rectangle(comm, [[0, 0], [200, 200]], [n, n])
+    V = fem.functionspace(square, ("Lagrange", order))
+    c, mu = fem.Function(V, name="c"), fem.Function(V, name="mu")
+    c.interpolate(initial)
+    model = ebm.Model(
+        z1=c,
+        z3=mu,
+        energy=(5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + inner(grad(c), grad(c))) * dx,
+        j=lambda e, phi: (e[mu] * phi[c] - e[c] * phi[mu]) * dx,
+        r=lambda e, phi: 5 * inner(grad(e[mu]), grad(phi[mu])) * dx,
+    )
+    return model, c
+
+
+def run(n=96, end=1000):
+    model, c = build(n, order=2)
+    times = [0, *(t for t in RANGES if t <= end)]
+    solution = ebm.solve(model, times, rtol=1e-2)
+    return solution, c, dict(zip(times[1:], np.interp(times[1:], solution.t, solution.energy)))
+
+
+if __name__ == "__main__":
+    solution, c, energies = run()
+    if IS_FIRST:
+        for t, energy in energies.items():
+            print(f"t = {t:4}: H = {energy:6.2f}, uploaded results {RANGES[t]}")
+    report("pfhub", solution, lambda axes: show(axes, c, "c at t = 1000", (200, 200)))

@@ -1,0 +1,60 @@
+"""Energy-based models in FEniCSx, with an energy balance that holds to round-off.
+
+Only the names in `__all__` are public. The sub-packages may change between releases.
+"""
+
+from ebm_dolfinx import _environment  # noqa: F401  # isort: skip
+from ebm_dolfinx._errors import ConvergenceError, EBMError, EBMWarning, StructureError
+from ebm_dolfinx.driver import solve
+from ebm_dolfinx.io.output import Output
+from ebm_dolfinx.io.report import plot_balance, plot_energy, plot_singular_values, write_csv
+from ebm_dolfinx.model.boundary import Dirichlet
+from ebm_dolfinx.model.interconnection import interconnect
+from ebm_dolfinx.model.lumped import lumped, point_mesh
+from ebm_dolfinx.model.matrix_model import MatrixModel
+from ebm_dolfinx.model.port import Port
+from ebm_dolfinx.model.ufl_model import Model
+from ebm_dolfinx.reduction.basis import Basis, load_basis
+from ebm_dolfinx.reduction.bound import error_bound
+from ebm_dolfinx.reduction.hyperreduce import HyperreducedModel, hyperreduce, load_cubature
+from ebm_dolfinx.reduction.manifold import Manifold, quadratic_manifold
+from ebm_dolfinx.reduction.pod import StreamingPOD, pod
+from ebm_dolfinx.reduction.reduce import reduce
+from ebm_dolfinx.stepper import Stepper
+from ebm_dolfinx.stepping.solution import Solution, Step
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Basis",
+    "ConvergenceError",
+    "Dirichlet",
+    "EBMError",
+    "EBMWarning",
+    "HyperreducedModel",
+    "Manifold",
+    "MatrixModel",
+    "Model",
+    "Output",
+    "Port",
+    "Solution",
+    "Step",
+    "Stepper",
+    "StreamingPOD",
+    "StructureError",
+    "error_bound",
+    "hyperreduce",
+    "interconnect",
+    "load_basis",
+    "load_cubature",
+    "lumped",
+    "plot_balance",
+    "plot_energy",
+    "plot_singular_values",
+    "pod",
+    "point_mesh",
+    "quadratic_manifold",
+    "reduce",
+    "solve",
+    "write_csv",
+]

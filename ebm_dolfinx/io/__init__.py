@@ -1,0 +1,1 @@
+"""Checkpoints, field output, progress and plots."""

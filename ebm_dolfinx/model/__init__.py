@@ -1,0 +1,1 @@
+"""What a user states: models, ports, boundary data, lumped fields and their checks."""

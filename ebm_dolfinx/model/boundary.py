@@ -1,0 +1,155 @@
+"""Dirichlet data as the user states it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import anywhere, shared_errors
+from ebm_dolfinx._types import Array
+from ebm_dolfinx.system import symbolic
+from ebm_dolfinx.system.compiler import Compiler
+from ebm_dolfinx.system.dirichlet import BoundaryData, Data, interpolant
+from ebm_dolfinx.system.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """Values of a field on some facets. Their power enters the ledger as a port.
+
+    Args:
+        value: A number, an array, a UFL expression in x and `t`, or a Python function of
+            `(x, t)` as for `Function.interpolate`. None prescribes only `effort`.
+        facets: Indices of this rank's facets, as from `mesh.locate_entities_boundary`.
+        sub: The component or sub-space: `sub=1` for `V.sub(1)`, `(0, 1)` for `V.sub(0).sub(1)`.
+        effort: For a z2 field, the values of its effort, in the same forms as `value`. By
+            default they follow from `value`.
+        name: The port's name. The default is "<field>_boundary".
+    """
+
+    value: Any
+    facets: Any
+    _: KW_ONLY
+    sub: int | tuple[int, ...] = ()
+    effort: Any = None
+    name: str | None = None
+
+
+def boundary_data(bcs: object, workspace: Workspace, compiler: Compiler) -> list[BoundaryData]:
+    """Check `bcs` and locate its degrees of freedom. Collective."""
+    if not isinstance(bcs, Mapping):
+        raise EBMError("`bcs` must map each field to its conditions, as in {u: bc} or {u: [a, b]}.")
+    data = []
+    for field, conditions in bcs.items():
+        if field not in workspace.block:
+            raise EBMError(f"`bcs` names '{field}', which is not among z1, z2 and z3.")
+        for condition in conditions if isinstance(conditions, Sequence) else [conditions]:
+            if isinstance(condition, fem.DirichletBC):
+                data.append(_from_dolfinx(condition, field, workspace))
+            elif isinstance(condition, Dirichlet):
+                data.append(_from_facets(condition, field, workspace, compiler))
+            else:
+                raise EBMError(
+                    f"A condition on '{field}' must be a fem.DirichletBC or a Dirichlet, but got "
+                    f"{type(condition).__name__}."
+                )
+    return data
+
+
+def _from_dolfinx(bc: fem.DirichletBC, field: fem.Function, workspace: Workspace) -> BoundaryData:
+    if not field.function_space._cpp_object.contains(bc._cpp_object.function_space):
+        raise EBMError(
+            f"A DirichletBC on '{field}' belongs to another function space. Build it on "
+            f"{field}.function_space or on one of its sub-spaces."
+        )
+    dofs, owned = bc.dof_indices()
+    dofs, scratch = dofs[:owned].copy(), np.zeros_like(field.x.array)
+
+    def values(t: float) -> Array:
+        bc.set(scratch)
+        return np.asarray(scratch[dofs])
+
+    steady = workspace.clock is None or bc.g is not workspace.clock._cpp_object
+    return BoundaryData(field, f"{workspace.names[field]}_boundary", dofs, values, steady=steady)
+
+
+def _from_facets(
+    condition: Dirichlet, field: fem.Function, workspace: Workspace, compiler: Compiler
+) -> BoundaryData:
+    if condition.effort is not None and field not in workspace.rate:
+        raise EBMError(f"`effort=` is for z2 fields, and '{field}' is not one. Give `value` alone.")
+    if condition.value is None and condition.effort is None:
+        raise EBMError(f"A Dirichlet condition on '{field}' has neither a value nor an effort.")
+    space, dofs, source_dofs = _locate(condition, field, compiler)
+    owned = dofs < workspace.layout.blocks[workspace.block[field]].size
+    target = field.copy() if space is field.function_space else fem.Function(space)
+    steady = True
+
+    def data(value: Any) -> Data | None:
+        nonlocal steady
+        if value is None:
+            return None
+        source = _source(value, field, space, workspace)
+        is_expression = isinstance(source, ufl.core.expr.Expr)
+        steady &= is_expression and workspace.clock not in symbolic.terminals(source)
+        return interpolant(source, target, source_dofs[owned], compiler)
+
+    value, effort = data(condition.value), data(condition.effort)
+    name = condition.name or f"{workspace.names[field]}_boundary"
+    return BoundaryData(field, name, dofs[owned], value, effort, steady)
+
+
+def _locate(condition: Dirichlet, field: fem.Function, compiler: Compiler) -> tuple[Any, Any, Any]:
+    """The space of the data, and the dofs on the facets in the field's space and in that one."""
+    space = field.function_space
+    for index in np.atleast_1d(condition.sub).tolist():
+        if not isinstance(index, int) or not 0 <= index < space.num_sub_spaces:
+            raise EBMError(f"'{field}' has no sub-space {condition.sub}. Correct `sub`.")
+        space = space.sub(index)
+    topology = space.mesh.topology
+    dim = topology.dim - 1
+    topology.create_connectivity(dim, topology.dim)
+    facets, index_map = np.asarray(condition.facets), topology.index_map(dim)
+    with shared_errors(compiler.comm):
+        count = index_map.size_local + index_map.num_ghosts
+        if facets.size and (
+            facets.dtype.kind not in "iu" or facets.min() < 0 or facets.max() >= count
+        ):
+            raise EBMError(
+                f"The facets of a Dirichlet condition on '{field}' must be facet indices of its "
+                "mesh, as from `mesh.locate_entities_boundary` or `tags.find`."
+            )
+    data_space = space if space is field.function_space else space.collapse()[0]
+    dofs, source_dofs = fem.locate_dofs_topological((space, data_space), dim, facets.ravel())
+    if not anywhere(compiler.comm, len(dofs)):
+        raise EBMError(
+            f"A Dirichlet condition on '{field}' touches no degree of freedom. Check the facets; "
+            "on a discontinuous or lumped space, impose the data weakly through a Port."
+        )
+    return data_space, dofs, source_dofs
+
+
+def _source(value: Any, field: fem.Function, space: fem.FunctionSpace, workspace: Workspace) -> Any:
+    shape = tuple(space.value_shape)
+    if not isinstance(value, ufl.core.expr.Expr):
+        if callable(value):
+            if space.ufl_element().is_mixed:
+                raise EBMError(f"'{field}' is mixed: give Python data for one `sub` at a time.")
+            return value
+        array = np.asarray(value, dtype=np.float64)
+        value = fem.Constant(space.mesh, np.full(shape, array) if array.ndim == 0 else array)
+    if value.ufl_shape != shape:
+        raise EBMError(
+            f"Dirichlet data for '{field}' has shape {value.ufl_shape}, but must have {shape}. "
+            "Use `sub=` to prescribe one component."
+        )
+    if not symbolic.terminals(value).isdisjoint(workspace.fields):
+        raise EBMError(
+            f"Dirichlet data for '{field}' depends on a field of the model. Write such a "
+            "condition as a constraint in j, or as a Port."
+        )
+    return value

@@ -1,0 +1,31 @@
+"""Finite-dimensional fields."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, create_unit_interval
+
+from ebm_dolfinx._errors import EBMError
+
+
+def point_mesh() -> Mesh:
+    """A mesh of one cell and measure 1, for models whose fields are all lumped.
+
+    Each rank gets a whole copy, and solves such a model on its own.
+    """
+    return create_unit_interval(MPI.COMM_SELF, 1)
+
+
+def lumped(mesh: Mesh, shape: int | tuple[int, ...] = (), name: str | None = None) -> fem.Function:
+    """A field that is one number, vector or tensor over the whole mesh. Collective.
+
+    Its values are in `.x.array`. Like any field it stands under an integral, so `q**2 * dx` is
+    q^2 times the measure of the mesh.
+    """
+    extents = np.atleast_1d(shape)
+    if extents.size and (extents.dtype.kind not in "iu" or (extents < 1).any()):
+        raise EBMError(f"`shape` must be a positive integer or a tuple of them, but got {shape}.")
+    element = basix.ufl.real_element(mesh.basix_cell(), tuple(extents.tolist()))
+    return fem.Function(fem.functionspace(mesh, element), name=name)

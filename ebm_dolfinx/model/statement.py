@@ -1,0 +1,200 @@
+"""The user's UFL, checked and rewritten in terms of the work Functions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import shared_errors
+from ebm_dolfinx.model.port import Port
+from ebm_dolfinx.system import symbolic
+from ebm_dolfinx.system.form_port import PortForms
+from ebm_dolfinx.system.signal import Signal
+from ebm_dolfinx.system.workspace import Workspace
+
+FormOf = Callable[[Any, Any], Any]
+
+
+class Statement(NamedTuple):
+    """The arguments of a `Model`."""
+
+    energy: ufl.Form
+    z1: list[fem.Function]
+    z2: list[fem.Function]
+    z3: list[fem.Function]
+    j: FormOf | None
+    r: FormOf | None
+    ports: dict[str, Port]
+    bcs: Mapping[fem.Function, Any]
+    t: fem.Constant | None
+    entity_maps: list[Any]
+
+
+def checked_fields(**kinds: Any) -> list[list[fem.Function]]:
+    """z1, z2 and z3 as lists of distinct Functions."""
+    lists = []
+    seen: dict[fem.Function, str] = {}
+    for kind, given in kinds.items():
+        fields = [] if given is None else list(given) if isinstance(given, Sequence) else [given]
+        for field in fields:
+            if not isinstance(field, fem.Function):
+                raise EBMError(
+                    f"{kind} must be a fem.Function or a sequence of them, but holds a "
+                    f"{type(field).__name__}."
+                )
+            if field.function_space.component():
+                raise EBMError(
+                    f"'{field}' is a view of part of a Function. Give the whole Function as a "
+                    "field and use ufl.split, or give each part a space of its own."
+                )
+            if field.dtype != np.float64:
+                raise EBMError(f"'{field}' holds {field.dtype}. Fields must hold float64.")
+            if field in seen:
+                raise EBMError(
+                    f"The field '{field}' is given twice, in {seen[field]} and in {kind}. "
+                    "List each field once."
+                )
+            seen[field] = kind
+        lists.append(fields)
+    if not lists[0] and not lists[1]:
+        raise EBMError("The model has no field that stores energy. Give one as z1 or z2.")
+    return lists
+
+
+class _ByField(dict[Any, Any]):
+    """`e` or `phi`."""
+
+    def __missing__(self, key: Any) -> Any:
+        raise EBMError(
+            f"e or phi is indexed with '{key}', which is not a field of the model. Add it to z1, "
+            f"z2 or z3, or use one of: {', '.join(map(str, self))}."
+        )
+
+
+def energy_form(energy: Any, workspace: Workspace) -> ufl.Form:
+    if not isinstance(energy, ufl.Form) or energy.empty() or energy.arguments():
+        raise EBMError(
+            "`energy` must be a UFL functional of the fields, such as u**2 / 2 * dx, with no "
+            f"test or trial function, but got {_describe(energy)}."
+        )
+    present = symbolic.terminals(energy)
+    if workspace.clock in present:
+        raise EBMError(
+            "The energy depends on t, which would break its balance. Write the part that varies "
+            "in time as a Port."
+        )
+    for field, block in workspace.block.items():
+        if field in present and workspace.layout.blocks[block].kind == "z3":
+            raise EBMError(
+                f"The energy depends on '{field}', which is in z3. A field that stores energy "
+                "belongs in z1 or z2."
+            )
+    if present.isdisjoint(workspace.fields):
+        raise EBMError(
+            "The energy depends on none of the fields. Write it with the very Functions that are "
+            "given as z1 and z2."
+        )
+    return _prepared(energy, workspace)
+
+
+def operator_form(name: str, operator: FormOf | None, workspace: Workspace) -> ufl.Form:
+    """j or r."""
+    if operator is None:
+        return symbolic.EMPTY
+    return _tested(name, operator, "e", _ByField(workspace.effort), workspace)
+
+
+def port_forms(name: str, port: Port, workspace: Workspace) -> PortForms:
+    label = f"g of port '{name}'"
+    drive: Signal | ufl.Form
+    if isinstance(port.u, ufl.core.expr.Expr):
+        shape = port.u.ufl_shape
+        drive = _tested(label, port.g, "u", port.u, workspace)
+    else:
+        start = 0.0 if workspace.clock is None else float(workspace.clock.value)
+        drive = Signal(workspace.layout.comm, name, port.u, start)
+        shape = drive.shape
+    amplitude = fem.Constant(workspace.mesh, np.zeros(shape))
+    uniform = _tested(label, port.g, "u", amplitude, workspace)
+    if not symbolic.is_linear(uniform, [amplitude]):
+        raise EBMError(f"{label} is not linear in u. Move the nonlinearity into u itself.")
+    return PortForms(amplitude, uniform, drive, port.jumps)
+
+
+def require_equations(forms: Sequence[ufl.Form], energy: ufl.Form, workspace: Workspace) -> None:
+    present = symbolic.terminals(energy).union(*map(symbolic.terminals, forms))
+    for field in workspace.fields:
+        in_energy = workspace.state[field] in symbolic.terminals(energy)
+        if not in_energy and workspace.test[field] not in present and field not in workspace.rate:
+            raise EBMError(
+                f"The field '{field}' has no equation: it is not in the energy, and phi[{field}] "
+                "is in none of j, r and g. Use it, or take it out of the model."
+            )
+
+
+def _tested(name: str, function: Any, first: str, argument: Any, workspace: Workspace) -> ufl.Form:
+    if not callable(function) or isinstance(function, ufl.Form):
+        raise EBMError(
+            f"{name} must be a function of ({first}, phi) that gives a form, as in "
+            f"`lambda {first}, phi: ... * dx`, but got {_describe(function)}."
+        )
+    with shared_errors(workspace.layout.comm):
+        form = function(argument, _ByField(workspace.test))
+    if isinstance(form, int) and form == 0:
+        return symbolic.EMPTY
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise EBMError(
+            f"{name} must give a UFL form, an integrand times a measure such as dx, with phi as "
+            f"its only test function, but gave {_describe(form)}."
+        )
+    form = _prepared(form, workspace)
+    if not symbolic.is_linear(form, workspace.rows):
+        raise EBMError(f"{name} is not linear in phi. Each term must hold phi exactly once.")
+    return form
+
+
+def _prepared(form: ufl.Form, workspace: Workspace) -> ufl.Form:
+    form = symbolic.replaced(symbolic.expanded(form), workspace.state)
+    return symbolic.with_fixed_quadrature(form)
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, ufl.Form):
+        return "an empty form" if value.empty() else f"a form of rank {len(value.arguments())}"
+    return "an expression" if isinstance(value, ufl.core.expr.Expr) else type(value).__name__
+
+
+def gauged(
+    j: FormOf | None, nullspace: Mapping[Any, Any], multipliers: Mapping[Any, Any]
+) -> FormOf:
+    """j with skew terms that keep each field's effort orthogonal to its null vectors."""
+
+    def with_multipliers(e: Any, phi: Any) -> ufl.Form:
+        form = symbolic.EMPTY if j is None else j(e, phi)
+        for field, vectors in nullspace.items():
+            multiplier, dx = multipliers[field], ufl.dx(domain=field.function_space.mesh)
+            for i, vector in enumerate(vectors):
+                form += e[multiplier][i] * ufl.inner(vector, phi[field]) * dx
+                form -= phi[multiplier][i] * ufl.inner(vector, e[field]) * dx
+        return form
+
+    return with_multipliers
+
+
+def checked_nullspace(nullspace: Any, fields: Sequence[fem.Function]) -> dict[Any, list[Any]]:
+    if not isinstance(nullspace, Mapping) or not set(nullspace) <= set(fields):
+        raise EBMError("`nullspace` must map fields of the model to null vectors, as in {p: 1.0}.")
+    vectors = {
+        field: [ufl.as_ufl(v) for v in (given if isinstance(given, list) else [given])]
+        for field, given in nullspace.items()
+    }
+    for field in vectors:
+        if any(vector.ufl_shape != field.ufl_shape for vector in vectors[field]):
+            raise EBMError(
+                f"A null vector of '{field}' must have its shape, {field.ufl_shape}. For part of "
+                "a mixed field, pad it with zeros in ufl.as_vector."
+            )
+    return vectors

@@ -1,0 +1,116 @@
+"""A model written in UFL."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import ufl
+from dolfinx import fem
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx.model import checks, statement
+from ebm_dolfinx.model.base import BaseModel
+from ebm_dolfinx.model.boundary import boundary_data
+from ebm_dolfinx.model.lumped import lumped
+from ebm_dolfinx.model.port import Port, checked_ports
+from ebm_dolfinx.system import symbolic
+from ebm_dolfinx.system.compiler import Compiler
+from ebm_dolfinx.system.dirichlet import Boundary
+from ebm_dolfinx.system.form_system import FormSystem
+from ebm_dolfinx.system.workspace import Workspace
+
+Fields: TypeAlias = fem.Function | Sequence[fem.Function] | None
+
+
+class Model(BaseModel):
+    """An energy-based model. Building one is collective, and compiles its forms.
+
+    With the efforts e = (dz1/dt, dH/dz2, z3), its equations are
+
+        (dH/dz1, dz2/dt, 0) = j(e) - r(e) + g(z) u.
+
+    The fields carry the initial value in and the current state out.
+
+    Args:
+        energy: The functional H of the z1 and z2 fields.
+        z1, z2, z3: A Function or a sequence of Functions each.
+        j: The conservative operator: maps `(e, phi)` to a form, where `e[f]` is the effort of
+            field f and `phi[f]` its test function. Writing `f` itself makes it depend on the
+            state. It must satisfy <j(e), e> = 0.
+        r: The dissipative operator, likewise, with <r(e), e> >= 0.
+        ports: The inputs, by name.
+        bcs: For each field, a `fem.DirichletBC`, a `Dirichlet`, or a list of them.
+        t: The Constant that stands for time in the forms. The solver sets it.
+        nullspace: For a field whose effort the equations fix only up to some functions, those
+            functions: a number, a UFL expression or a list of them. The effort is kept
+            orthogonal to them, so `{p: 1.0}` gives a pressure of zero mean.
+        check_structure: Whether to test j and r on random efforts.
+        entity_maps, jit_options, form_compiler_options: As for `fem.form`.
+
+    Raises:
+        StructureError: If j is not skew or r can be negative.
+    """
+
+    def __init__(
+        self,
+        *,
+        energy: ufl.Form,
+        z1: Fields = None,
+        z2: Fields = None,
+        z3: Fields = None,
+        j: statement.FormOf | None = None,
+        r: statement.FormOf | None = None,
+        ports: dict[str, Port] | None = None,
+        bcs: Mapping[fem.Function, Any] | None = None,
+        t: fem.Constant | None = None,
+        nullspace: Mapping[fem.Function, Any] | None = None,
+        check_structure: bool = True,
+        entity_maps: Sequence[Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+    ):
+        z1, z2, z3 = statement.checked_fields(z1=z1, z2=z2, z3=z3)
+        ports = checked_ports(ports)
+        if t is not None and (not isinstance(t, fem.Constant) or t.ufl_shape):
+            raise EBMError("`t` must be a scalar fem.Constant, as in fem.Constant(mesh, 0.0).")
+        if nullspace is not None:
+            vectors = statement.checked_nullspace(nullspace, [*z1, *z2, *z3])
+            multipliers = {
+                field: lumped(field.function_space.mesh, len(given), f"{field}_gauge")
+                for field, given in vectors.items()
+            }
+            z3, j = [*z3, *multipliers.values()], statement.gauged(j, vectors, multipliers)
+        self._statement = statement.Statement(
+            energy, z1, z2, z3, j, r, ports, bcs or {}, t, list(entity_maps or ())
+        )
+        workspace = Workspace(z1, z2, z3, t)
+        compiler = Compiler(workspace.layout.comm, jit_options, form_compiler_options, entity_maps)
+        start = None if t is None else float(t.value)
+        super().__init__(_compile(self._statement, workspace, compiler, check_structure))
+        if start is not None:
+            workspace.set_time(start)
+
+
+def _compile(
+    stated: statement.Statement, workspace: Workspace, compiler: Compiler, check_structure: bool
+) -> FormSystem:
+    energy = statement.energy_form(stated.energy, workspace)
+    j = statement.operator_form("j", stated.j, workspace)
+    r = statement.operator_form("r", stated.r, workspace)
+    ports = {name: statement.port_forms(name, p, workspace) for name, p in stated.ports.items()}
+    statement.require_equations([j, r, *(p.uniform for p in ports.values())], energy, workspace)
+    data = boundary_data(stated.bcs, workspace, compiler)
+    for item in data:
+        if item.name in ports:
+            raise EBMError(f"A Port and Dirichlet data are both named '{item.name}'. Rename one.")
+
+    system = FormSystem(workspace, compiler, energy, j, r, ports)
+    if data:
+        system.constraints = Boundary(data, energy, workspace, compiler).constraints()
+    if check_structure:
+        # The user's own r tells a z3 field read as a state from the same field read as an effort.
+        own = stated.r and stated.r(workspace.effort, workspace.test)
+        states = symbolic.terminals(own) if isinstance(own, ufl.Form) and system.r.terms else set()
+        operators = system.operators()
+        anchored = [workspace.block[field] for field in stated.z3 if field in states]
+        checks.check_structure(system, operators.j, operators.r, anchored)
+    return system

@@ -1,0 +1,1 @@
+"""Bases, projection, cubature, manifolds and the error bound."""

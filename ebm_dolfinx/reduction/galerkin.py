@@ -1,0 +1,133 @@
+"""A system projected onto linear bases."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ebm_dolfinx._types import Array, Field
+from ebm_dolfinx.reduction.prolongation import ProjectedTerm, Prolongation
+from ebm_dolfinx.system.protocol import Constraints, Operator, Operators, Stored, System, Term
+from ebm_dolfinx.system.signal import SignalTerm
+
+
+class ReducedSystem(System):
+    """What all reduced systems share: they stand for a full one, whose fields they use."""
+
+    projects_start = True
+    singular_advice = (
+        "The bases make the reduced system singular. A multiplier in z3 must not have more modes "
+        "than the fields that it constrains can answer: give it fewer, give those more, or leave "
+        "it unreduced."
+    )
+
+    def __init__(self, full: System):
+        self.full = full
+
+    @abstractmethod
+    def expand(self, vector: Array) -> Array:
+        """The full local vector for a local one."""
+
+    @abstractmethod
+    def project(self, owned: Array) -> Array:
+        """The owned coordinates for a full owned vector."""
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.full.comm
+
+    def begin_run(self) -> None:
+        self.full.begin_run()
+
+    def energy(self, state: Array) -> float:
+        return self.full.energy(self.expand(state))
+
+    def read(self) -> Array:
+        return self.project(self.full.read())
+
+    def write(self, state: Array) -> None:
+        self.full.write(self.expand(state))
+
+    def extract(self, field: Field, vector: Array, effort: bool = False) -> Any:
+        return self.full.extract(field, self.expand(vector), effort)
+
+    def fields(self) -> dict[str, Field]:
+        return self.full.fields()
+
+    def fingerprint(self) -> bytes:
+        return self.full.fingerprint()
+
+    def clocks(self) -> list[Any]:
+        return self.full.clocks()
+
+
+class GalerkinSystem(ReducedSystem):
+    """Testing with the modes that make up x keeps j skew, r positive and the balance exact."""
+
+    def __init__(self, full: System, prolongation: Prolongation):
+        super().__init__(full)
+        self.map, self.layout = prolongation, prolongation.layout
+        self.constraints = self._reduced_constraints()
+        self._source: Operators | None = None
+        self._affine_parts: dict[Operator, Operator] = {}
+
+    def expand(self, vector: Array) -> Array:
+        return self.map.expand(vector)
+
+    def project(self, owned: Array) -> Array:
+        return self.map.project(owned)
+
+    def operators(self) -> Operators:
+        source = self.full.operators()
+        if source is not self._source:
+            self._source, self._operators = source, self._reduced(source)
+        return self._operators
+
+    def export(self, state: Array) -> list[Stored]:
+        # Whole fields, since the modes of the same span may differ from job to job.
+        return self.full.export(self.expand(state))
+
+    def restore(self, parts: Sequence[Array]) -> Array:
+        return self.project(self.full.restore(parts))
+
+    def _reduced(self, source: Operators) -> Operators:
+        known, self._affine_parts = self._affine_parts, {}
+
+        def reduced(operator: Operator) -> Operator:
+            affine = known.get(operator) or self._affine_part(operator)
+            self._affine_parts[operator] = affine
+            return dataclasses.replace(affine, terms=[self._term(term) for term in operator.terms])
+
+        return source.mapped(reduced, self._columns)
+
+    def _affine_part(self, operator: Operator) -> Operator:
+        return self.map.affine_part(operator)
+
+    def _columns(self, columns: Any) -> Array:
+        return self.map.columns(columns)
+
+    def _term(self, term: Term) -> Term:
+        if isinstance(term, SignalTerm):
+            return SignalTerm(term.signal, self._columns(term.columns))
+        return self._nonlinear_term(term)
+
+    def _nonlinear_term(self, term: Term) -> Term:
+        return ProjectedTerm(term, self.map)
+
+    def _reduced_constraints(self) -> Constraints | None:
+        constraints = self.full.constraints
+        if constraints is None:
+            return None
+        renumbered = np.full(self.full.layout.local_size, -1)
+        for part, coordinates in zip(self.map.parts, self.map.coordinates):
+            if part.modes is None:
+                renumbered[part.places] = coordinates
+        return dataclasses.replace(
+            constraints,
+            fixed=renumbered[constraints.fixed],
+            dropped=renumbered[constraints.dropped],
+        )

@@ -1,0 +1,122 @@
+"""The space that snapshots live in, with its inner product."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import shared_errors, total
+from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx.model.matrix_model import checked_matrix
+from ebm_dolfinx.system.compiler import Compiler
+from ebm_dolfinx.system.layout import Block, Layout
+from ebm_dolfinx.system.workspace import block_of
+
+_PRODUCTS = ("L2", "H1", "euclidean")
+
+
+class Space:
+    """A function space, or plain vectors that each rank holds whole. Methods are collective.
+
+    Args:
+        template: A Function or a vector of the space.
+    """
+
+    def __init__(self, template: Any, product: Any):
+        is_named = isinstance(product, str)
+        if is_named and product not in _PRODUCTS:
+            raise EBMError(f"`product` must be a bilinear form or one of {_PRODUCTS}: '{product}'.")
+        self.product_name = product if is_named else None
+        self.function_space, self._template = None, None
+        if isinstance(template, fem.Function):
+            self.function_space, self._template = template.function_space, template.copy()
+            comm, block = (
+                template.function_space.mesh.comm,
+                block_of(template.function_space, "", "z1"),
+            )
+        else:
+            comm, block = MPI.COMM_SELF, Block("", "z1", np.size(template))
+        self.layout = Layout(comm, [block])
+        self.comm, self.size = self.layout.comm, self.layout.size
+        self._matrix = self._product_matrix(product)
+        self._diagonal = np.ones(self.size)
+        if self._matrix is not None:
+            self._diagonal = np.abs(self.layout.summed(self._matrix.diagonal()))
+
+    def owned(self, item: Any) -> Array:
+        """A copy of the owned values of a Function or vector of this space."""
+        with shared_errors(self.comm):
+            if self.function_space is None:
+                values = np.asarray(item.x.array if isinstance(item, fem.Function) else item)
+                fits = values.shape == (self.size,) and values.dtype.kind in "iuf"
+            else:
+                fits = isinstance(item, fem.Function) and is_same(
+                    item.function_space, self.function_space
+                )
+                values = item.x.array[: self.size] if fits else np.zeros(0)
+            if not fits:
+                raise EBMError(
+                    "A snapshot is not in the same space as the first. Give Functions on one mesh "
+                    "with one element, or vectors of one length."
+                )
+            if not np.isfinite(values).all():
+                raise EBMError("A snapshot holds NaN or infinite values. Leave it out.")
+        return values.astype(np.float64)
+
+    def wrap(self, local: Array) -> Any:
+        """A new Function, or a vector, with these owned and ghost values."""
+        if self._template is None:
+            return local.copy()
+        function = self._template.copy()
+        function.x.array[:] = local
+        return function
+
+    def dual(self, owned: Array) -> Array:
+        """The product's matrix times one or several owned vectors."""
+        if self._matrix is None:
+            return owned
+        return self.layout.summed((self._matrix @ self.layout.with_ghosts(owned).T).T)
+
+    def rounding(self, owned: Array) -> float:
+        """The norm of an error of one part in each entry."""
+        return float(np.sqrt(total(self.comm, np.array([self._diagonal @ owned**2]))[0]))
+
+    def _product_matrix(self, product: Any) -> Matrix | None:
+        space = self.function_space
+        if self.product_name == "euclidean" or (space is None and self.product_name == "L2"):
+            return None
+        if space is None:
+            if self.product_name is not None:
+                raise EBMError("Plain vectors have no H1 product. Give its matrix as `product`.")
+            return checked_matrix("product", product, (self.size,) * 2, "the length of a snapshot")
+        if self.product_name is not None:
+            u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(domain=space.mesh)
+            product = ufl.inner(u, v) * dx
+            if self.product_name == "H1":
+                product += ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+        arguments = product.arguments() if isinstance(product, ufl.Form) else ()
+        if len(arguments) != 2 or not all(
+            is_same(a.ufl_function_space(), space) for a in arguments
+        ):
+            raise EBMError("`product` must be a bilinear UFL form on the space of the snapshots.")
+        compiler = Compiler(self.comm)
+        form = compiler.add(product)
+        compiler.compile()
+        indptr, columns, values = form.entries()
+        return sp.csr_array((values, columns, indptr), shape=(self.layout.local_size,) * 2)
+
+
+def is_same(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
+    """Whether the Functions of two spaces have interchangeable arrays on this rank."""
+    if first == second:
+        return True
+    return bool(
+        first.ufl_element() == second.ufl_element()
+        and np.array_equal(first.dofmap.list, second.dofmap.list)
+        and np.array_equal(first.mesh.geometry.x, second.mesh.geometry.x)
+    )

@@ -1,0 +1,120 @@
+"""Time stepping, one slab at a time."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx.model.base import BaseModel, system_of
+from ebm_dolfinx.stepping.run import Run
+from ebm_dolfinx.stepping.settings import Settings, require_positive
+from ebm_dolfinx.stepping.solution import Solution, Step
+
+
+class Stepper:
+    """The loop inside `solve`. Creating it, stepping and closing it are collective.
+
+    Between steps you may change the fields, and any Constant or Function in the forms. Use it
+    in a `with` block, or call `close`, to free its PETSc objects at once.
+
+    Args:
+        model: The model. Its fields hold the start, and the state after each step.
+        t0: The start time. The default is the value of the model's `t`, or else 0.
+        degree: The polynomial degree k in time, from 1 to 10. Odd degrees suit constraints best.
+        rtol, atol: With either, steps adapt. The error that a step leaves in each z1 and z2
+            field is kept below `atol + rtol * size`. Without `atol`, `size` is the largest
+            magnitude that the field has had; with it, the present one.
+        first_step, min_step, max_step: Limits for adaptive steps.
+        quadrature_points: Gauss points for j, r and g; at least k. The default is at least k + 1.
+        projection_points: Gauss points for the gradient of H. The default is exact for a
+            polynomial H, and otherwise rises, up to 96, until the defect is round-off.
+        store: Whether to keep the whole trajectory in the solution.
+        check_start: Whether to check the start against the model's constraints, and compute z3
+            there. It costs about one step.
+        project_start: Whether to move the start onto the constraints and the Dirichlet data,
+            however far that is.
+        iterative: Whether to use Krylov and multigrid in place of factorisations.
+        petsc_options: Options for the SNES and its KSP. Those that begin with "spatial_" go to
+            the solver of spatial size. The command line overrides them.
+        petsc_options_prefix: A prefix for all these options in PETSc's database.
+    """
+
+    def __init__(
+        self,
+        model: BaseModel,
+        *,
+        t0: float | None = None,
+        degree: int = 3,
+        rtol: float | None = None,
+        atol: float | None = None,
+        first_step: float | None = None,
+        min_step: float | None = None,
+        max_step: float | None = None,
+        quadrature_points: int | None = None,
+        projection_points: int | None = None,
+        store: bool = False,
+        check_start: bool = True,
+        project_start: bool = False,
+        iterative: bool = False,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ):
+        system = system_of(model)
+        settings = Settings(
+            degree,
+            rtol,
+            atol,
+            first_step,
+            min_step,
+            max_step,
+            quadrature_points,
+            projection_points,
+            store,
+            check_start,
+            project_start,
+            iterative,
+            petsc_options or {},
+            petsc_options_prefix or "",
+        )
+        if t0 is None:
+            t0 = next((float(clock.value) for clock in system.clocks()), 0.0)
+        if not math.isfinite(t0):
+            raise EBMError(f"The start time must be finite, but is {t0}.")
+        self._run = Run(system, settings, float(t0))
+
+    @property
+    def t(self) -> float:
+        """The time of the current state."""
+        return self._run.t
+
+    @property
+    def solver(self) -> Any:
+        """The `PETSc.SNES` that solves each slab."""
+        return self._run.march.solver.snes
+
+    @property
+    def solution(self) -> Solution:
+        """The run so far. Collective."""
+        return self._run.solution()
+
+    def step(self, dt: float) -> Step:
+        """Advance by one slab: of length `dt`, or at most that if steps adapt or an input jumps.
+
+        Raises:
+            ConvergenceError: If the slab cannot be solved. The stepper stays as it was, and can
+                be asked for a shorter step.
+        """
+        require_positive("dt", dt)
+        if self._run.t + dt == self._run.t:
+            raise EBMError(f"dt = {dt:g} is too small to change t = {self._run.t:g}.")
+        return self._run.step_towards(self._run.t + dt, dt)
+
+    def close(self) -> None:
+        """Bring the fields up to date and free the PETSc objects. `solution` stays available."""
+        self._run.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,45 @@
+"""Anderson mixing, which speeds up an iteration with a stale or approximate Jacobian."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ebm_dolfinx._parallel import total
+from ebm_dolfinx._types import Array
+
+
+class Anderson:
+    """Combines the last few iterates so that the weighted correction is least."""
+
+    def __init__(self, comm: MPI.Comm, size: int, depth: int = 8):
+        self._comm, self._depth = comm, depth
+        self._correction_changes = np.empty((depth, size))
+        self._iterate_changes = np.empty((depth, size))
+        self._gram = np.zeros((depth, depth))
+        self.restart(np.ones(1))
+
+    def restart(self, weights: Array) -> None:
+        self._weights, self._count = weights, 0
+        self._last: tuple[Array, Array] | None = None
+
+    def next(self, x: Array, correction: Array) -> Array:
+        """The next iterate. Collective."""
+        plain, weighted = (x + correction).ravel(), (correction * self._weights).ravel()
+        last, self._last = self._last, (plain, weighted)
+        if last is None:
+            return plain.reshape(x.shape)
+        slot, self._count = self._count % self._depth, self._count + 1
+        used = min(self._count, self._depth)
+        changes = self._correction_changes[:used]
+        np.subtract(plain, last[0], out=self._iterate_changes[slot])
+        np.subtract(weighted, last[1], out=changes[slot])
+        column, rhs = total(self._comm, np.array([changes @ changes[slot], changes @ weighted]))
+        self._gram[slot, :used] = self._gram[:used, slot] = column
+        gram = self._gram[:used, :used]
+        norms = np.sqrt(gram.diagonal())
+        if not (np.isfinite(rhs).all() and np.isfinite(norms).all() and norms.all()):
+            self._count = 0
+            return plain.reshape(x.shape)
+        balanced = gram / np.outer(norms, norms) + 1e-10 * np.eye(used)
+        mixture = np.linalg.solve(balanced, rhs / norms) / norms
+        return np.asarray(plain - mixture @ self._iterate_changes[:used]).reshape(x.shape)

@@ -1,0 +1,152 @@
+"""Local entries turned into one matrix: numbering, constraints and scaling."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.stepping.jacobian import Piece
+from ebm_dolfinx.system.layout import Layout
+
+#: Rows and columns that are replaced by a one where they meet.
+Pins = tuple[Indices, Indices]
+
+
+def node_width(layout: Layout) -> int:
+    """The unknowns per node if all blocks have the same nodes, else 0."""
+    widths = np.array([block.width for block in layout.blocks])
+    nodes = layout.sizes_by_rank // widths
+    return int(widths.sum()) if (nodes == nodes[:, :1]).all() and widths.sum() <= 12 else 0
+
+
+class Assembly:
+    """A matrix on `copies` copies of a layout.
+
+    If `interleaved`, all unknowns of a node are neighbours: block factorisations are then fast,
+    and can pivot within a node. Otherwise the copies follow each other on each rank.
+
+    Attributes:
+        position: For each copy and owned unknown, its place on this rank.
+    """
+
+    def __init__(self, layout: Layout, copies: int, pins: Pins, interleaved: bool):
+        self.layout, self.copies, self._pins = layout, copies, pins
+        order, self.block_size = np.arange(layout.size), 1
+        width = node_width(layout)
+        if interleaved and width:
+            first = 0
+            for block, owned in zip(layout.blocks, layout.owned):
+                node, component = np.divmod(np.arange(block.size), block.width)
+                order[owned] = node * width + first + component
+                first += block.width
+        copy = np.arange(copies)[:, None]
+        self.position = order * copies + copy if interleaved else order + copy * layout.size
+        if interleaved:
+            self.block_size = max(width, 1) * copies
+        numbers = layout.with_ghosts(self.position + float(copies * layout.offset))
+        self._row_numbers = numbers.astype(PETSc.IntType)
+        self._column_numbers = self._row_numbers.copy()
+        # PETSc ignores negative numbers.
+        for table, pinned in zip((self._row_numbers, self._column_numbers), pins):
+            flags = np.zeros(layout.size)
+            flags[pinned] = 1.0
+            table[:, layout.with_ghosts(flags) > 0] = -1
+        self._pin_numbers = [numbers[:, pinned].astype(PETSc.IntType).ravel() for pinned in pins]
+        self._pattern: list[tuple[Indices, Indices]] = []
+        self._flat: Indices | None = None
+        self.mat: PETSc.Mat | None = None
+        self.row_scale = self.column_scale = np.ones(layout.local_size)
+
+    def equilibrate(self, pieces: list[Piece], sweeps: int) -> None:
+        """Choose scales that undo the fields' units, then balance single rows and columns."""
+        layout, count = self.layout, len(self.layout.group_names)
+        group = layout.with_ghosts(layout.group.astype(float)).astype(np.int32)
+        entries = [(p.rows, p.columns, np.abs(p.values).max(axis=0, initial=0)) for p in pieces]
+        sums = sum(np.bincount(group[r] * count + group[c], v, count**2) for r, c, v in entries)
+        members = np.bincount(layout.group, minlength=count)
+        table = total(layout.comm, np.append(sums, members).astype(float)).reshape(-1, count)
+        scales = _group_scales(table[:-1] / np.maximum(table[-1], 1)[:, None])
+        rows, columns = (scale[group] for scale in scales)
+        for _ in range(sweeps):
+            sizes = np.zeros((2, layout.local_size))
+            for r, c, v in entries:
+                scaled = v * rows[r] * columns[c]
+                sizes += [np.bincount(index, scaled, layout.local_size) for index in (r, c)]
+            sizes = layout.with_ghosts(layout.summed(sizes))
+            rows, columns = np.array([rows, columns]) / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        self.row_scale, self.column_scale = rows, columns
+
+    def dense(self, pieces: list[Piece]) -> Array:
+        """The scaled matrix of a layout that rank 0 owns."""
+        size = self.copies * self.layout.global_size
+        if self._pattern_changed(pieces) or self._flat is None:
+            rows, columns = self._numbers(pieces)
+            self._flat = np.where((rows < 0) | (columns < 0), size**2, rows * size + columns)
+        entries = np.bincount(self._flat, self._values(pieces), size**2 + 1)[:-1].astype(float)
+        mine = slice(self.position.size)
+        return total(self.layout.comm, entries).reshape(size, size)[mine, mine]
+
+    def sparse(self, pieces: list[Piece]) -> PETSc.Mat:
+        """The scaled matrix. It is the same object as last time if the pattern is."""
+        if self._pattern_changed(pieces) or self.mat is None:
+            self.close()
+            self.mat = PETSc.Mat().create(self.layout.comm)
+            self.mat.setSizes([(self.position.size, None)] * 2, self.block_size)
+            self.mat.setType("aij")
+            self.mat.setPreallocationCOO(*self._numbers(pieces))
+        self.mat.setValuesCOO(self._values(pieces))
+        return self.mat
+
+    def close(self) -> None:
+        if self.mat is not None:
+            self.mat.destroy()
+            self.mat = None
+
+    def _numbers(self, pieces: list[Piece]) -> tuple[Any, Any]:
+        # Factorisations need every diagonal entry to exist, if only as a zero.
+        diagonal = self.position.ravel().astype(PETSc.IntType) + self.copies * self.layout.offset
+        rows = [self._row_numbers[c][p.rows] for p in pieces for c in p.copies[0]]
+        columns = [self._column_numbers[c][p.columns] for p in pieces for c in p.copies[1]]
+        return (
+            np.concatenate([*rows, self._pin_numbers[0], diagonal]),
+            np.concatenate([*columns, self._pin_numbers[1], diagonal]),
+        )
+
+    def _values(self, pieces: list[Piece]) -> Array:
+        scaled = [
+            (p.values * (self.row_scale[p.rows] * self.column_scale[p.columns])).ravel()
+            for p in pieces
+        ]
+        ones, zeros = np.ones(len(self._pin_numbers[0])), np.zeros(self.position.size)
+        return np.concatenate([*scaled, ones, zeros])
+
+    def _pattern_changed(self, pieces: list[Piece]) -> bool:
+        pattern = [pair for p in pieces for pair in ((p.rows, p.columns), p.copies)]
+        same = len(pattern) == len(self._pattern) and all(
+            a is b or (len(a) == len(b) and (a == b).all())
+            for new, old in zip(pattern, self._pattern)
+            for a, b in zip(new, old)
+        )
+        self._pattern = pattern  # type: ignore[assignment]
+        return anywhere(self.layout.comm, not same)
+
+
+def _group_scales(sizes: Array) -> tuple[Array, Array]:
+    """Scales that bring the blocks near 1, with a result that is the same in any units.
+
+    A least-squares fit of the logarithms (Curtis and Reid) is followed by sweeps that make the
+    largest block of each row and column 1.
+    """
+    count = len(sizes)
+    sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+    i, j = np.nonzero(sizes)
+    design = np.hstack([np.eye(count)[i], np.eye(count)[j]])
+    rows, columns = np.exp(np.linalg.lstsq(design, -np.log(sizes[i, j]))[0]).reshape(2, count)
+    for _ in range(8):
+        scaled = sizes * np.outer(rows, columns)
+        peaks = np.array([scaled.max(axis=1), scaled.max(axis=0)])
+        rows, columns = np.array([rows, columns]) / np.sqrt(np.where(peaks > 0, peaks, 1.0))
+    return rows, columns

@@ -1,0 +1,115 @@
+"""The slab's Jacobian, kept as spatial matrices and small tables in time."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.stepping.tables import Rule
+from ebm_dolfinx.system.layout import Layout
+from ebm_dolfinx.system.protocol import Constraints, Slope, matrix_of
+
+
+def product(matrix: Matrix, vectors: Array) -> Array:
+    """The matrix times each row of `vectors`."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(vectors @ matrix.T)
+    result = np.empty_like(vectors)
+    for row, vector in zip(result, vectors):
+        row[:] = matrix @ vector
+    return result
+
+
+class Part(NamedTuple):
+    """A spatial derivative at each node of a rule, or, without one, for the whole slab."""
+
+    slope: Slope
+    rule: Rule | None
+
+
+class Piece(NamedTuple):
+    """Entries of a matrix on m copies of the layout.
+
+    `values[c, n]` stands in row `rows[n]` of copy `copies[0][c]`, and likewise for its column.
+    """
+
+    rows: Indices
+    columns: Indices
+    copies: tuple[Indices, ...]
+    values: Array
+
+
+@dataclass(eq=False)
+class Jacobian:
+    """I (x) B + tau A (x) C, plus the parts that vary over the slab."""
+
+    layout: Layout
+    constraints: Constraints | None
+    matrix: Array
+    tau: float
+    parts: list[Part]
+
+    @functools.cached_property
+    def by_effort(self) -> Matrix:
+        """B."""
+        return self._steady(by_state=False)
+
+    @functools.cached_property
+    def by_state(self) -> Matrix:
+        """C."""
+        return self._steady(by_state=True)
+
+    def apply(self, x: Array) -> Array:
+        """The product with owned coefficients. Collective."""
+        free = x.copy()
+        if self.constraints is not None:
+            free[:, self.constraints.fixed] = 0.0
+        local = self.layout.with_ghosts(free)
+        result = product(self.by_effort, local)
+        result += (self.tau * self.matrix) @ product(self.by_state, local)
+        for by_state, rule, matrices in self._varying:
+            at_nodes = (self.tau * rule.integral if by_state else rule.value) @ local
+            result += rule.moments @ np.array([m @ v for m, v in zip(matrices, at_nodes)])
+        result = self.layout.summed(result)
+        if self.constraints is not None:
+            result[:, self.constraints.dropped] = x[:, self.constraints.fixed]
+        return result
+
+    def spatial_product(self, matrix: Matrix, x: Array) -> Array:
+        """B or C times owned vectors that vanish where they are prescribed. Collective."""
+        result = self.layout.summed(product(matrix, self.layout.with_ghosts(x)))
+        if self.constraints is not None:
+            result[:, self.constraints.dropped] = 0.0
+        return result
+
+    def pieces(self, matrix: Array) -> list[Piece]:
+        """The entries, with `matrix` in place of A. Varying parts need A itself."""
+        pieces = []
+        for slope, rule in self.parts:
+            if rule is None:
+                table = matrix if slope.by_state else np.eye(len(matrix))
+                copies = np.nonzero(table)
+                weights = table[copies][:, None]
+            else:
+                trial = rule.integral if slope.by_state else rule.value
+                copies = np.divmod(np.arange(matrix.size), len(matrix))
+                weights = rule.moments[copies[0]] * trial.T[copies[1]]
+            values = ((self.tau if slope.by_state else 1.0) * weights) @ slope.values
+            pieces.append(Piece(slope.rows, slope.columns, copies, values))
+        return pieces
+
+    def _steady(self, by_state: bool) -> Matrix:
+        slopes = [s for s, rule in self.parts if rule is None and s.by_state == by_state]
+        return matrix_of(slopes, self.layout.local_size)
+
+    @functools.cached_property
+    def _varying(self) -> list[tuple[bool, Rule, list[Matrix]]]:
+        shape = (self.layout.local_size,) * 2
+        return [
+            (s.by_state, rule, [sp.coo_array((v, (s.rows, s.columns)), shape) for v in s.values])
+            for s, rule in self.parts
+            if rule is not None
+        ]

@@ -1,0 +1,77 @@
+"""The energy that a slab stores, dissipates and is supplied with, each from its own operator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._types import Array
+from ebm_dolfinx.stepping.slab import Slab
+from ebm_dolfinx.system.protocol import CHANGES, PortOperator, System
+
+
+@dataclass
+class Entry:
+    """One slab's line of the ledger. It is the same on every rank."""
+
+    energy: float
+    dissipated: float
+    supplied_by: dict[str, float]
+    outputs: dict[str, Array]
+
+    @property
+    def supplied(self) -> float:
+        return sum(self.supplied_by.values(), 0.0)
+
+    def defect(self, previous_energy: float) -> float:
+        return self.energy - previous_energy + self.dissipated - self.supplied
+
+
+def supply_names(system: System) -> list[str]:
+    boundaries = () if system.constraints is None else system.constraints.names
+    return [*system.operators().ports, *boundaries, CHANGES]
+
+
+def energy_of(system: System, state: Array) -> float:
+    return float(total(system.layout.comm, np.array([system.energy(state)]))[0])
+
+
+def account(slab: Slab, local: Array, end: Array) -> Entry:
+    """Collective, with one reduction."""
+    with slab.statistics.phases["ledger"]:
+        ports = slab.operators.ports
+        sums = [slab.system.energy(end), slab.work(slab.operators.r, local)]
+        sums += [slab.work(port.operator, local) for port in ports.values()]
+        names = list(ports)
+        if slab.constraints is not None:
+            sums += _boundary_work(slab, local).tolist()
+            names += slab.constraints.names
+        outputs = [_mean_output(slab, port, local) for port in ports.values()]
+        totals = total(slab.layout.comm, np.concatenate([sums, *outputs]))
+        energy, dissipated, *supplies = totals[: len(sums)].tolist()
+        entry, first = Entry(energy, dissipated, dict(zip(names, supplies)), {}), len(sums)
+        for (name, port), output in zip(ports.items(), outputs):
+            entry.outputs[name] = totals[first : first + len(output)].reshape(port.shape)
+            first += len(output)
+        return entry
+
+
+def _boundary_work(slab: Slab, local: Array) -> Array:
+    """The reactions times the efforts, for each named piece of boundary."""
+    constraints = slab.constraints
+    assert constraints is not None
+    efforts = local[:, constraints.dropped]
+    if not anywhere(slab.layout.comm, efforts.any()):
+        return np.zeros(len(constraints.names))
+    reactions = slab.layout.summed(slab.imbalance(local))[:, constraints.dropped]
+    work = slab.tau * (reactions * efforts).sum(axis=0)
+    return np.bincount(constraints.ports, work, len(constraints.names)).astype(float)
+
+
+def _mean_output(slab: Slab, port: PortOperator, local: Array) -> Array:
+    if not isinstance(port.columns, list):
+        return np.asarray(port.columns @ local[0])
+    rule = slab.scheme.quadrature
+    points = slab.points(rule, local)
+    weighted = rule.weights[:, None] * points.effort
+    return np.array([np.vdot(column.values(points), weighted) for column in port.columns])

@@ -1,0 +1,140 @@
+"""Newton corrections: the SNES's KSP, and what it is given to work with."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ebm_dolfinx._types import Array
+from ebm_dolfinx.stepping import options
+from ebm_dolfinx.stepping.assembly import Assembly
+from ebm_dolfinx.stepping.callbacks import Callbacks
+from ebm_dolfinx.stepping.factorization import SlabFailure
+from ebm_dolfinx.stepping.jacobian import Jacobian
+from ebm_dolfinx.stepping.preconditioner import Preconditioner, is_small, pins_of
+from ebm_dolfinx.stepping.slab import Slab
+
+
+class LinearSolver:
+    """Keeps a Jacobian and its preconditioner until told to renew them. Collective.
+
+    The KSP sees unknowns divided by their field's size, so that its norms mean the same in any
+    units. If the user names a `pc_type`, it gets the assembled slab matrix instead.
+    """
+
+    def __init__(
+        self, slab: Slab, ksp: PETSc.KSP, callbacks: Callbacks, spatial: str, iterative: bool
+    ):
+        self._slab, self._ksp, self._callbacks = slab, ksp, callbacks
+        self._spatial_prefix, self._iterative = spatial, iterative
+        prefix, layout = ksp.getOptionsPrefix() or "", slab.layout
+        self._chooses_type = not options.is_set(prefix, "ksp_type")
+        self._chooses_rtol = not options.is_set(prefix, "ksp_rtol")
+        whole = not iterative and is_small(layout, slab.k)
+        self._usual = Preconditioner(slab, spatial, whole=whole, iterative=iterative)
+        self._last_resort: Preconditioner | None = None
+        self.preconditioner = self._usual
+        self.jacobian: Jacobian | None = None
+        self._sizes: Array | float = 1.0
+        self._shape = (slab.k, layout.size)
+
+        sizes = [(slab.k * layout.size, None)] * 2
+        self.shell = PETSc.Mat().createPython(sizes, callbacks.context(mult=self._mult), ksp.comm)
+        self.shell.setUp()
+        self._rhs, self._solution = self.shell.createVecs()
+        self._assembly = None
+        if options.is_set(prefix, "pc_type"):
+            self._assembly = Assembly(layout, slab.k, pins_of(slab), interleaved=False)
+        else:
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(callbacks.context(apply=self._apply))
+        ksp.setOperators(self.shell)
+        ksp.setType("gmres")
+        ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=60 if self._assembly is None else 10000)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a correction solves a linear slab to round-off."""
+        return self._assembly is None and self.preconditioner.accuracy < 1e-9
+
+    @property
+    def assembled(self) -> PETSc.Mat | None:
+        """The slab matrix, if the user's preconditioner needs one."""
+        return None if self._assembly is None else self._assembly.mat
+
+    def renew(self, x: Array, true: bool = False, refactor: bool = True) -> None:
+        """Linearise at x. Unless `true`, the Jacobian may be frozen over the slab."""
+        if not true:
+            self.preconditioner = self._usual
+        whole = self.preconditioner.whole or self._assembly is not None
+        self.jacobian = None
+        jacobian = self._slab.jacobian(x, frozen=not (true or whole))
+        if self._assembly is not None:
+            self._slab.statistics.counts["factorizations"] += 1
+            self._ksp.setOperators(self._assembly.sparse(jacobian.pieces(jacobian.matrix)))
+        elif whole:
+            self.preconditioner.set_up(jacobian)
+        elif refactor:
+            self.preconditioner.set_up(self._slab.jacobian(x, frozen=True) if true else jacobian)
+        self.jacobian = jacobian
+
+    def solve(self, rhs: Array, sizes: Array | None = None, rtol: float | None = None) -> Array:
+        """The Jacobian's inverse times `rhs`: to `rtol`, or else as the preconditioner gives it.
+
+        Args:
+            sizes: The size of each group of unknowns, by which `rtol` weighs them.
+        """
+        ksp, preconditioner = self._ksp, self.preconditioner
+        if rtol is None and self._iterative:
+            rtol = 0.05
+        if self._assembly is not None:
+            rtol = 1e-10
+        elif preconditioner.exact and self.jacobian is preconditioner.jacobian:
+            rtol = rtol if preconditioner.accuracy > 1e-3 else None
+        if self._chooses_type:
+            ksp.setType("preonly" if rtol is None else "gmres")
+        if self._chooses_rtol and (rtol is not None or not self._chooses_type):
+            ksp.setTolerances(rtol=rtol or 0.05)
+        krylov = rtol is not None or not self._chooses_type
+        if krylov and sizes is not None and self._assembly is None:
+            self._sizes = np.where(sizes > 1e-250, sizes, sizes.max() or 1.0)[
+                self._slab.layout.group
+            ]
+        with self._slab.statistics.phases["linear_solve"]:
+            self._rhs.array_w[:] = rhs.ravel()
+            ksp.solve(self._rhs, self._solution)
+            self._callbacks.reraise()
+            solution = self._solution.array_r.reshape(self._shape) * self._sizes
+        self._sizes = 1.0
+        if krylov:
+            self._slab.statistics.counts["krylov_iterations"] += ksp.its
+        return np.asarray(solution)
+
+    def newton_correction(self, x: Array, residual: Array, sizes: Array) -> Array:
+        """With the true Jacobian. If Krylov fails on it, the whole slab is factorised."""
+        solution = self.solve(residual, sizes, 1e-4)
+        if self._ksp.reason < 0 and not self.preconditioner.whole and self._assembly is None:
+            if self._iterative:
+                raise SlabFailure("the Krylov solver did not converge")
+            if self._last_resort is None:
+                self._last_resort = Preconditioner(self._slab, self._spatial_prefix, whole=True)
+            self.preconditioner = self._last_resort
+            self.renew(x, true=True)
+            solution = self.solve(residual, sizes, 1e-4)
+        return -solution
+
+    def close(self) -> None:
+        for item in (self._usual, self._last_resort, self._assembly):
+            if item is not None:
+                item.close()
+        for petsc_object in (self.shell, self._rhs, self._solution):
+            petsc_object.destroy()
+
+    def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self.jacobian is not None
+        y.array_w[:] = self.jacobian.apply(x.array_r.reshape(self._shape) * self._sizes).ravel()
+
+    def _apply(self, pc: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        correction = self.preconditioner.apply(x.array_r.reshape(self._shape))
+        y.array_w[:] = (correction / self._sizes).ravel()

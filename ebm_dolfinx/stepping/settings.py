@@ -1,0 +1,96 @@
+"""The arguments that choose the method, checked."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._types import Array
+from ebm_dolfinx.stepping.balance import MAX_POINTS
+from ebm_dolfinx.stepping.tables import MAX_DEGREE
+
+
+def require_positive(name: str, value: Any, zero: bool = False) -> None:
+    real = isinstance(value, numbers.Real) and math.isfinite(value)
+    if not (real and (value > 0 or (zero and value == 0))):
+        least = "not negative" if zero else "positive"
+        raise EBMError(f"`{name}` must be a number that is finite and {least}, but got {value!r}.")
+
+
+def require_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not least <= int(value) <= most
+    ):
+        limits = f"from {least} to {most}" if math.isfinite(most) else f"of at least {least}"
+        raise EBMError(f"`{name}` must be an integer {limits}, but got {value!r}.")
+
+
+def checked_times(times: Any, least: int = 2) -> Array:
+    values = np.asarray(times)
+    if values.ndim != 1 or len(values) < least or values.dtype.kind not in "iuf":
+        raise EBMError(
+            f"`times` must be a sequence of at least {least} numbers, such as [0, T] with `rtol` "
+            f"or np.linspace(0, T, steps + 1), but has shape {values.shape} and type "
+            f"{values.dtype}."
+        )
+    values = values.astype(np.float64)
+    if not np.isfinite(values).all():
+        raise EBMError("`times` holds NaN or infinite values. Make them finite.")
+    if len(wrong := np.flatnonzero(np.diff(values) <= 0)):
+        i = wrong[0]
+        raise EBMError(
+            f"`times` must increase, but times[{i}] = {values[i]:g} is followed by "
+            f"{values[i + 1]:g}. Sort them and remove repetitions, as np.unique does."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `Stepper`."""
+
+    degree: int
+    rtol: float | None
+    atol: float | None
+    first_step: float | None
+    min_step: float | None
+    max_step: float | None
+    quadrature_points: int | None
+    projection_points: int | None
+    store: bool
+    check_start: bool
+    project_start: bool
+    iterative: bool
+    petsc_options: Mapping[str, Any]
+    prefix: str
+
+    @property
+    def adaptive(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
+    def __post_init__(self) -> None:
+        require_count("degree", self.degree, 1, MAX_DEGREE)
+        if self.quadrature_points is not None:
+            require_count("quadrature_points", self.quadrature_points, self.degree, MAX_POINTS)
+        if self.projection_points is not None:
+            require_count("projection_points", self.projection_points, 1, MAX_POINTS)
+        for name in ("rtol", "atol"):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name), zero=True)
+        if self.adaptive and not (self.rtol or self.atol):
+            raise EBMError("`rtol` or `atol` must be positive. For fixed steps, give neither.")
+        for name in ("first_step", "min_step", "max_step"):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name))
+                if not self.adaptive:
+                    raise EBMError(f"`{name}` limits adaptive steps. Give `rtol` or `atol` too.")
+        if (self.min_step or 0.0) > (self.max_step or math.inf):
+            raise EBMError("`min_step` is larger than `max_step`. Swap or widen them.")
+        if not isinstance(self.petsc_options, Mapping):
+            raise EBMError("`petsc_options` must be a dict, as in {'snes_monitor': None}.")

@@ -1,0 +1,245 @@
+"""The equations of one time slab.
+
+The unknown x holds k Legendre coefficients, a row each, of every entry of the system's layout.
+The residual holds the same k moments of the system's equation.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._parallel import anywhere
+from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx.stepping import tables
+from ebm_dolfinx.stepping.jacobian import Jacobian, Part, product
+from ebm_dolfinx.stepping.statistics import Statistics
+from ebm_dolfinx.stepping.tables import Rule
+from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System, Term
+
+#: Up to this many unknowns, dense matrices multiply faster than sparse ones.
+_DENSE_SIZE = 100
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Scheme(NamedTuple):
+    """The tables of a method.
+
+    Attributes:
+        matrix: A, which maps the coefficients of x to the first k of its integral.
+        projection, quadrature: The rules for the gradient of H and for the right-hand side.
+    """
+
+    matrix: Array
+    projection: Rule
+    quadrature: Rule
+
+
+def galerkin(k: int, projection_points: int, quadrature_points: int) -> Scheme:
+    rules = tables.gauss(k, projection_points), tables.gauss(k, quadrature_points)
+    return Scheme(tables.integration(k)[:k], *rules)
+
+
+def implicit_euler() -> Scheme:
+    one = np.ones((1, 1))
+    rule = Rule(one[0], one[0], one, one, one)
+    return Scheme(one, rule, rule)
+
+
+class _Affine:
+    """The sum of all operators' matrices."""
+
+    def __init__(self, signed: list[tuple[float, Operator]], size: int):
+        self.sources = [m for _, op in signed for m in (op.by_state, op.by_effort)]
+        self.slopes: list[Slope] = []
+        self.by_state = self._sum(((sign, op.by_state) for sign, op in signed), size, True)
+        self.by_effort = self._sum(((sign, op.by_effort) for sign, op in signed), size, False)
+
+    def _sum(self, signed: Iterable[tuple[float, Matrix]], size: int, by_state: bool) -> Matrix:
+        matrix = sp.csr_array((size, size))
+        for sign, term in signed:
+            if term is not None:
+                matrix = matrix + sign * sp.csr_array(term)
+        entries = matrix.tocoo(copy=False)
+        self.slopes.append(Slope(by_state, entries.row, entries.col, entries.data[None]))
+        return matrix.toarray() if size <= _DENSE_SIZE else matrix
+
+
+class Slab:
+    """The residual and Jacobian on [t, t + tau]. All methods are collective.
+
+    Attributes:
+        start: The local state at t.
+        prescribed: The coefficients of the unknowns that constraints fix.
+        affine: Replaced by a new object when a matrix of the model changes.
+    """
+
+    def __init__(self, system: System, scheme: Scheme, statistics: Statistics):
+        self.system, self.layout, self.constraints = system, system.layout, system.constraints
+        self.scheme, self.statistics = scheme, statistics
+        self.k = len(scheme.matrix)
+        self._adopt(system.operators(), None)
+
+    @property
+    def is_linear(self) -> bool:
+        return not self._varying
+
+    def update(self) -> bool:
+        """Take up the model's present parameters. True if they have changed."""
+        operators = self.system.operators()
+        if operators is self.operators:
+            return False
+        self._adopt(operators, self.affine)
+        return True
+
+    def begin(self, t: float, tau: float, start: Array, prescribed: Array | None = None) -> None:
+        self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
+        #: The time over which rates count; a slab of length 0 is given one.
+        self.time_scale = tau
+        self._times: dict[Rule, Array] = {}
+        # What does not depend on x is summed once, so its round-off cannot disturb the iteration.
+        self._fixed_part = np.zeros((self.k, self.layout.local_size))
+        self._fixed_part[0] = self.affine.by_state @ start + self._load
+        self.forcing: dict[Term, Array] = {}
+        if self._forcing:
+            points = self.points(self.scheme.quadrature, np.zeros_like(self._fixed_part))
+            for sign, term in self._forcing:
+                self.forcing[term] = self.scheme.quadrature.moments @ term.values(points)
+                self._fixed_part += sign * self.forcing[term]
+
+    def constrained(self, x: Array) -> Array:
+        """Put the prescribed values into x."""
+        if self.constraints is not None:
+            x[:, self.constraints.fixed] = self.prescribed
+        return x
+
+    def points(self, rule: Rule, local: Array) -> Points:
+        if rule not in self._times:
+            self._times[rule] = self.t + self.tau * rule.nodes
+        state = (self.tau * rule.integral) @ local
+        state += self.start
+        return Points(state, rule.value @ local, self._times[rule])
+
+    def end_state(self, local: Array) -> Array:
+        algebraic = tables.ends(self.k).value[1]
+        return np.where(
+            self.layout.differential, self.start + self.tau * local[0], algebraic @ local
+        )
+
+    def residual(self, x: Array) -> Array:
+        with self.statistics.phases["residual"]:
+            self.statistics.counts["residuals"] += 1
+            residual = self.layout.summed(self.imbalance(self.layout.with_ghosts(x)))
+            if self.constraints is not None:
+                residual[:, self.constraints.dropped] = 0.0
+            return residual
+
+    def imbalance(self, local: Array) -> Array:
+        """This rank's share of the residual, with the reactions in the constrained rows."""
+        moments = self._fixed_part.copy()
+        if local.any():
+            moments += product(self.affine.by_effort, local)
+            moments += (self.tau * self.scheme.matrix) @ product(self.affine.by_state, local)
+        points: dict[Rule, Points] = {}
+        for sign, term, rule in self._varying_terms():
+            if rule not in points:
+                points[rule] = self.points(rule, local)
+            moments += (sign * rule.moments) @ term.values(points[rule])
+        return moments
+
+    def work(self, operator: Operator, local: Array, rule: Rule | None = None) -> float:
+        """This rank's share of the time integral of <operator, x>."""
+        rule = rule or self.scheme.quadrature
+        work = 0.0 if operator.load is None else operator.load @ local[0]
+        if operator.by_effort is not None:
+            work += np.vdot(local, product(operator.by_effort, local))
+        if operator.by_state is not None:
+            state = (self.tau * self.scheme.matrix) @ local
+            state[0] += self.start
+            work += np.vdot(local, product(operator.by_state, state))
+        for term in operator.terms:
+            moments = self.forcing.get(term)
+            if moments is None:
+                moments = rule.moments @ term.values(self.points(rule, local))
+            work += np.vdot(local, moments)
+        return self.tau * float(work)
+
+    def pointwise(self, points: Points) -> Array:
+        """The owned residual of the system's own equation at these points."""
+        values = product(self.affine.by_state, points.state) + self._load
+        values += product(self.affine.by_effort, points.effort)
+        for sign, term in [*self._forcing, *((s, term) for s, term, _ in self._varying)]:
+            values += sign * term.values(points)
+        values = self.layout.summed(values)
+        if self.constraints is not None:
+            values[:, self.constraints.dropped] = 0.0
+        return values
+
+    def jacobian(self, x: Array, frozen: bool) -> Jacobian:
+        """The derivative of the residual; if `frozen`, with each term taken at the slab's mean."""
+        with self.statistics.phases["jacobian"]:
+            self.statistics.counts["jacobians"] += 1
+            local = self.layout.with_ghosts(x)
+            parts = [Part(slope, None) for slope in self.affine.slopes]
+            for sign, term, rule in self._varying_terms():
+                points = self.points(rule, local)
+                if frozen:
+                    points = Points(*((rule.weights @ values)[None] for values in points))
+                for slope in self._finite_slopes(term, points):
+                    signed = slope._replace(values=sign * slope.values)
+                    parts.append(Part(signed, None if frozen else rule))
+            return Jacobian(self.layout, self.constraints, self.scheme.matrix, self.tau, parts)
+
+    def round_off(self, x: Array, jacobian: Jacobian) -> Array:
+        """A random sample of the round-off in the residual.
+
+        A product with a matrix errs by a share of its terms' sizes. A kernel errs as if its
+        arguments were rounded, which a stiff term itself then undoes.
+        """
+        layout, rng = self.layout, np.random.default_rng(self.layout.comm.rank)
+        effort = np.abs(layout.with_ghosts(x)).max(axis=0)
+        state = np.abs(self.start) + self.tau * effort
+        sizes = abs(self.affine.by_state) @ state + abs(self.affine.by_effort) @ effort
+        sizes += np.abs(self._load) + sum(np.abs(m).max(axis=0) for m in self.forcing.values())
+        noise = rng.standard_normal((self.k, layout.local_size)) * sizes
+        rounding = layout.with_ghosts(rng.standard_normal(x.shape))
+        for slope, _ in jacobian.parts[len(self.affine.slopes) :]:
+            errors = rounding * (state if slope.by_state else effort)
+            for row, error in zip(noise, errors):
+                terms = slope.values[len(slope.values) // 2] * error[slope.columns]
+                row += np.bincount(slope.rows, terms, len(row))
+        noise = EPSILON * layout.summed(noise)
+        if self.constraints is not None:
+            noise[:, self.constraints.dropped] = 0.0
+        return noise
+
+    def _finite_slopes(self, term: Term, points: Points) -> list[Slope]:
+        slopes = term.slopes(points)
+        if anywhere(self.layout.comm, not all(np.isfinite(s.values).all() for s in slopes)):
+            # Powers and norms often give 0 / 0 at a state that is exactly zero or constant.
+            wiggle = 1e-8 * np.cos(np.arange(self.layout.local_size) ** 2.0)
+            moved = [a + wiggle * (np.abs(a) + 1e-20) for a in (points.state, points.effort)]
+            slopes = term.slopes(Points(moved[0], moved[1], points.times))
+            for slope in slopes:
+                np.nan_to_num(slope.values, copy=False, posinf=0.0, neginf=0.0)
+        return slopes
+
+    def _varying_terms(self) -> Iterable[tuple[float, Term, Rule]]:
+        for sign, term, in_gradient in self._varying:
+            yield sign, term, self.scheme.projection if in_gradient else self.scheme.quadrature
+
+    def _adopt(self, operators: Operators, affine: _Affine | None) -> None:
+        self.operators = operators
+        signed = [(1.0, operators.gradient), *operators.flows()]
+        matrices = [m for _, op in signed for m in (op.by_state, op.by_effort)]
+        if affine is None or any(old is not new for old, new in zip(affine.sources, matrices)):
+            affine = _Affine(signed, self.layout.local_size)
+        self.affine: _Affine = affine
+        self._load = np.zeros(self.layout.local_size)
+        for sign, operator in signed:
+            if operator.load is not None:
+                self._load += sign * operator.load
+        terms = [(s, term, op is operators.gradient) for s, op in signed for term in op.terms]
+        self._varying = [entry for entry in terms if entry[1].degree > 0]
+        self._forcing = [(sign, term) for sign, term, _ in terms if term.degree == 0]

@@ -1,0 +1,131 @@
+"""Legendre polynomials on [0, 1], orthonormal, and the small tables made from them.
+
+A slab's unknown x has k Legendre coefficients. Its state is z(s) = z(0) + tau * integral of x.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.polynomial import legendre
+
+from ebm_dolfinx._types import Array
+
+MAX_DEGREE = 10
+
+
+def polynomials(count: int, nodes: Array) -> Array:
+    """The first `count` polynomials (columns) at the nodes (rows)."""
+    return np.asarray(
+        legendre.legvander(2 * nodes - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
+    )
+
+
+@functools.cache
+def integration(k: int) -> Array:
+    """Maps k coefficients to the k + 1 of the integral from 0."""
+    matrix, i = np.zeros((k + 1, k)), np.arange(1, k + 1)
+    matrix[0, 0] = 0.5
+    matrix[i, i - 1] = 0.5 / np.sqrt(4 * i**2 - 1)
+    matrix[i[:-1] - 1, i[:-1]] = -matrix[i[:-1], i[:-1] - 1]
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A quadrature rule with the tables that lead to its nodes and back.
+
+    Attributes:
+        value, integral: Map coefficients to x, and to its integral, at the nodes.
+        moments: Maps values at the nodes to coefficients.
+    """
+
+    nodes: Array
+    weights: Array
+    value: Array
+    integral: Array
+    moments: Array
+
+
+def rule_at(k: int, nodes: Array, weights: Array) -> Rule:
+    value = polynomials(k, nodes)
+    integral = polynomials(k + 1, nodes) @ integration(k)
+    return Rule(nodes, weights, value, integral, np.ascontiguousarray(value.T * weights))
+
+
+@functools.cache
+def gauss(k: int, points: int) -> Rule:
+    nodes, weights = legendre.leggauss(points)
+    return rule_at(k, (nodes + 1) / 2, weights / 2)
+
+
+@functools.cache
+def ends(k: int) -> Rule:
+    return rule_at(k, np.array([0.0, 1.0]), np.array([0.5, 0.5]))
+
+
+@functools.cache
+def differentiation(k: int, points: int) -> Array:
+    """Maps values at 0, at the Gauss nodes and at 1 to the k coefficients of the derivative."""
+    rule = gauss(k, points)
+    scale = np.sqrt(2 * np.arange(k) + 1)
+    slopes = 2 * legendre.legval(2 * rule.nodes - 1, legendre.legder(np.diag(scale)))
+    first, last = ends(k).value
+    return np.column_stack([-first, -slopes * rule.weights, last])
+
+
+@functools.lru_cache(maxsize=64)
+def extrapolation(k: int, ratio: float) -> Array:
+    """Maps coefficients to those of the same polynomial on the next slab, `ratio` times as long."""
+    rule = gauss(k, k)
+    return rule.moments @ polynomials(k, 1 + ratio * rule.nodes)
+
+
+class Splitting(NamedTuple):
+    """`forward @ A @ backward` is, or is close to, the block lower triangular `triangle`."""
+
+    forward: Array
+    triangle: Array
+    backward: Array
+    blocks: list[slice]
+
+
+def split(matrix: Array, exact: bool) -> Splitting:
+    """Decouple the stages of I (x) B + tau A (x) C.
+
+    The exact form is A's real Schur form, with a 2 x 2 block for each complex pair. The other has
+    one real shift all along its diagonal, so that one factorisation of spatial size serves every
+    stage. Each pair's block is brought to [[shift, u], [l, d]] by a similarity; dropping u and
+    setting d = shift leaves an error that vanishes for slow modes and is nearly nilpotent for
+    stiff ones.
+    """
+    k = len(matrix)
+    upper, vectors = scipy.linalg.schur(matrix.T)
+    triangle, backward = upper.T.copy(), vectors.copy()
+    pairs = [i for i in range(k - 1) if upper[i + 1, i] != 0]
+    if exact:
+        starts = [i for i in range(k) if i - 1 not in pairs]
+        blocks = [slice(i, i + 1 + (i in pairs)) for i in starts]
+        return Splitting(backward.T.copy(), triangle, backward, blocks)
+    shift = abs(np.linalg.det(matrix)) ** (1 / k)
+    for i in pairs:
+        pair = slice(i, i + 2)
+        backward[:, pair] = backward[:, pair] @ _similarity(triangle[pair, pair], shift)
+    forward = np.linalg.inv(backward)
+    triangle = np.tril(forward @ matrix @ backward, -1) + shift * np.eye(k)
+    return Splitting(forward, triangle, backward, [slice(i, i + 1) for i in range(k)])
+
+
+def _similarity(block: Array, shift: float) -> Array:
+    """Puts `shift` first in the block and keeps u small: a rotation, and a shear if need be."""
+    means, directions = np.linalg.eigh(block + block.T)
+    weight = np.clip((2 * shift - means[0]) / (means[1] - means[0]), 0, 1)
+    firsts = [directions @ (np.sqrt([1 - weight, weight]) * [1, sign]) for sign in (1, -1)]
+    rotations = [np.array([[cosine, -sine], [sine, cosine]]) for cosine, sine in firsts]
+    rotation = min(rotations, key=lambda r: abs((r.T @ block @ r)[0, 1]))
+    (first, upper), (lower, _) = rotation.T @ block @ rotation
+    if abs(upper) > 1.001 * abs(lower):
+        return rotation @ np.array([[1, 0], [(shift - first) / upper, 1]])
+    return rotation @ np.array([[1, (first - shift) / lower], [0, 1]])

@@ -1,0 +1,1 @@
+"""The semi-discrete system that time stepping sees, and models turned into it."""

@@ -1,0 +1,206 @@
+"""Compilation of all of a model's forms in one call of the C compiler, and their assembly."""
+
+import functools
+import hashlib
+import platform
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import ffcx
+import ffcx.codegeneration.jit
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, jit
+from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import shared_errors
+from ebm_dolfinx._types import Array, Indices
+
+
+class Piece(NamedTuple):
+    """Integrals over one mesh. `coefficients` are in the order in which the kernels read them."""
+
+    form: ufl.Form
+    compiled: fem.Form
+    coefficients: list[fem.Function]
+    mesh: Any
+
+
+class CompiledForm:
+    """A UFL form that may span several meshes. `Compiler.compile` fills in `pieces`."""
+
+    def __init__(self, form: ufl.Form):
+        self.form = form
+        self.pieces: list[Piece] = []
+        self._matrix: PETSc.Mat | None = None
+
+    def scalar(self) -> float:
+        """This rank's share of a functional."""
+        return float(sum(fem.assemble_scalar(piece.compiled) for piece in self.pieces))
+
+    def add_to(self, vector: Array) -> None:
+        """Add this rank's share of a linear form."""
+        for piece in self.pieces:
+            fem.assemble_vector(vector, piece.compiled)
+
+    def entries(self) -> tuple[Indices, Indices, Array]:
+        """This rank's share of a bilinear form, as CSR arrays in local numbering."""
+        if self._matrix is None:
+            self._matrix = self._create_matrix()
+        else:
+            self._matrix.zeroEntries()
+        for _, piece, _, _ in self.pieces:
+            constants, coefficients = fem.pack_constants(piece), fem.pack_coefficients(piece)
+            cpp.fem.petsc.assemble_matrix(
+                self._matrix, piece._cpp_object, constants, coefficients, [], True
+            )
+        self._matrix.assemble()
+        indptr, columns, values = self._matrix.getValuesCSR()
+        return indptr, columns, values
+
+    def release(self) -> None:
+        """Free the matrix of a form that is seldom assembled."""
+        self._matrix = None
+
+    def _create_matrix(self) -> PETSc.Mat:
+        # Sequential, so it needs no communication and no collective clean-up. DOLFINx's own
+        # matrix class refuses rows and columns of different block size.
+        shape = [local_size(a.ufl_function_space()) for a in self.form.arguments()]
+        matrix = PETSc.Mat().create(PETSc.COMM_SELF)
+        matrix.setSizes(shape)
+        matrix.setType("seqaij")
+        matrix.setLGMap(
+            *(
+                PETSc.LGMap().create(np.arange(n, dtype=PETSc.IntType), comm=PETSc.COMM_SELF)
+                for n in shape
+            )
+        )
+        matrix.setUp()
+        return matrix
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """The number of owned and ghost degrees of freedom."""
+    index_map = space.dofmap.index_map
+    return int((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs)
+
+
+class Compiler:
+    """Collects forms, and compiles them into one module."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        jit_options: dict[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ):
+        self.comm = comm
+        self.jit_options = {"timeout": 60, **_native_flags(comm), **(jit_options or {})}
+        self.form_compiler_options = {**(form_compiler_options or {}), "scalar_type": np.float64}
+        self.entity_maps = list(entity_maps or ())
+        self._waiting: list[CompiledForm] = []
+
+    def add(self, form: ufl.Form) -> CompiledForm:
+        self._waiting.append(CompiledForm(form))
+        return self._waiting[-1]
+
+    def compile(self) -> None:
+        """Compile the forms added since the last call. Collective."""
+        pieces = [(target, piece) for target in self._waiting for piece in _pieces(target.form)]
+        self._waiting = []
+        if not pieces:
+            return
+        kernels, module, _ = jit.mpi_jit_decorator(ffcx.codegeneration.jit.compile_forms)(
+            self.comm,
+            [piece for _, piece in pieces],
+            options=ffcx.get_options(self.form_compiler_options),
+            **jit.get_options(self.jit_options),
+        )
+        for (target, piece), kernel in zip(pieces, kernels):
+            target.pieces.append(self._attach(piece, kernel, module))
+
+    def _attach(self, form: ufl.Form, kernel: Any, module: Any) -> Piece:
+        regions: dict[Any, Any] = {}
+        offsets = kernel.form_integral_offsets
+        for integral in form.integrals():
+            kind = getattr(fem.IntegralType, integral.integral_type())
+            if integral.subdomain_id() != "everywhere" and kind not in regions:
+                ids = [
+                    kernel.form_integral_ids[i]
+                    for i in range(*offsets[kind.value : kind.value + 2])
+                ]
+                regions[kind] = get_integration_domains(
+                    kind, integral.subdomain_data(), sorted(set(ids) - {-1})
+                )
+        positions = [
+            kernel.original_coefficient_positions[i] for i in range(kernel.num_coefficients)
+        ]
+        coefficients = [form.coefficients()[i] for i in positions]
+        domain = form.integrals()[0].ufl_domain()
+        with shared_errors(self.comm):
+            try:
+                attached = fem.form_cpp_class(np.float64)(
+                    [module.ffi.cast("uintptr_t", module.ffi.addressof(kernel))],
+                    [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
+                    [coefficient._cpp_object for coefficient in coefficients],
+                    [constant._cpp_object for constant in form.constants()],
+                    regions,
+                    [entity_map._cpp_object for entity_map in self.entity_maps],
+                    domain.ufl_cargo(),
+                )
+            except RuntimeError as error:
+                raise EBMError(
+                    f"DOLFINx refused a form: {error} If it mixes a mesh and a submesh, pass "
+                    "their `entity_maps`. Join models on unrelated meshes with `interconnect`."
+                ) from error
+        mesh = Mesh(domain.ufl_cargo(), domain)
+        return Piece(form, fem.Form(attached, kernel, None, module), coefficients, mesh)
+
+
+def _pieces(form: ufl.Form) -> list[ufl.Form]:
+    """DOLFINx takes one mesh, and one set of tags for each kind of integral, in a form."""
+    tags_seen: dict[Any, list[int]] = defaultdict(list)
+    pieces: dict[Any, list[Any]] = defaultdict(list)
+    for integral in form.integrals():
+        index = 0
+        if integral.subdomain_id() != "everywhere":
+            if integral.subdomain_data() is None:
+                raise EBMError(
+                    f"An integral over subdomain {integral.subdomain_id()} has no tags. "
+                    "Create its measure with `subdomain_data=`."
+                )
+            seen = tags_seen[integral.ufl_domain(), integral.integral_type()]
+            if id(integral.subdomain_data()) not in seen:
+                seen.append(id(integral.subdomain_data()))
+            index = seen.index(id(integral.subdomain_data()))
+        pieces[integral.ufl_domain(), index].append(integral)
+    return [ufl.Form(integrals) for integrals in pieces.values()]
+
+
+@functools.cache
+def _processor() -> str:
+    """A fingerprint of this processor's instruction set, or "" if it is not known."""
+    if platform.machine() != "x86_64" or not Path("/proc/cpuinfo").exists():
+        return ""
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    flags = next((line for line in lines if line.startswith("flags")), "")
+    return hashlib.sha1(flags.encode()).hexdigest()[:12] if flags else ""
+
+
+def _native_flags(comm: MPI.Comm) -> dict[str, Any]:
+    """Compile for this processor, if all ranks have the same and the user chose no flags."""
+    default = jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]
+    chosen = jit.get_options()["cffi_extra_compile_args"] != default
+    if len(set(comm.allgather(_processor()))) > 1 or not _processor() or chosen:
+        return {}
+    # The macro enters the cache key, so unlike nodes that share a cache never share a module.
+    flags = ["-O2", "-ftree-vectorize", "-g0", "-w", "-march=native", f"-DEBM_CPU_{_processor()}"]
+    return {"cffi_extra_compile_args": flags}

@@ -1,0 +1,167 @@
+"""A UFL model as a system."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import largest
+from ebm_dolfinx._types import Array, Field
+from ebm_dolfinx.system import symbolic
+from ebm_dolfinx.system.compiler import Compiler
+from ebm_dolfinx.system.form_operator import FormOperator, FormTerm, split_steady
+from ebm_dolfinx.system.form_port import FormPort, PortForms
+from ebm_dolfinx.system.protocol import Operator, Operators, Stored, System
+from ebm_dolfinx.system.sampling import Modes, SampledTerm, Sampler
+from ebm_dolfinx.system.workspace import Workspace
+
+
+class FormSystem(System):
+    """Compiled forms. All arguments are expanded functionals of the work Functions."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        compiler: Compiler,
+        energy: ufl.Form,
+        j: ufl.Form,
+        r: ufl.Form,
+        ports: Mapping[str, PortForms],
+    ):
+        self.workspace, self.compiler, self.layout = workspace, compiler, workspace.layout
+        self.energy_form = compiler.add(energy)
+        self._energy_reads = [f for f in workspace.slots if f in symbolic.terminals(energy)]
+        masses = sum(map(self._mass_coupling, workspace.rate), symbolic.EMPTY)
+        self.quadratic_energy, self.other_energy = split_steady(energy, workspace, 2)
+        affine, rest = self._variation(self.quadratic_energy), self._variation(self.other_energy)
+        self.gradient = FormOperator(affine, rest, workspace, compiler)
+        self.coupling = FormOperator(masses, symbolic.EMPTY, workspace, compiler)
+        self.j = FormOperator.of(j, workspace, compiler)
+        self.r = FormOperator.of(r, workspace, compiler)
+        self.ports = {name: FormPort(port, workspace, compiler) for name, port in ports.items()}
+        compiler.compile()
+
+        parameters = symbolic.terminals(energy) | self.j.parameters | self.r.parameters
+        parameters = parameters.union(*(port.parameters for port in self.ports.values()))
+        parameters -= {*workspace.slots, *workspace.rows, workspace.clock}
+        self._watch = _Watch(self.layout.comm, parameters, workspace)
+        cells = [
+            mesh.topology.index_map(mesh.topology.dim).size_global for mesh in workspace.meshes
+        ]
+        self._is_point = self.layout.comm.size == 1 and cells == [1]
+        self._operators = self._assemble(None)
+
+    def operators(self, constants_only: bool = False) -> Operators:
+        changed = self._watch.changes(constants_only)
+        if changed is None or changed:
+            self._operators = self._assemble(changed)
+        return self._operators
+
+    def energy(self, state: Array) -> float:
+        if self._is_point:
+            return self._point_energy(state)
+        self.workspace.load(self._energy_reads, state, state)
+        return self.energy_form.scalar()
+
+    def read(self) -> Array:
+        state = np.zeros(self.layout.size)
+        for field, block in self.workspace.block.items():
+            state[self.layout.owned[block]] = field.x.array[: self.layout.blocks[block].size]
+        return state
+
+    def write(self, state: Array) -> None:
+        for field, block in self.workspace.block.items():
+            self.workspace.copy_out(block, state, field.x.array)
+
+    def extract(self, field: Field, vector: Array, effort: bool = False) -> fem.Function:
+        blocks = self.workspace.effort_block if effort else self.workspace.block
+        if not isinstance(field, fem.Function) or field not in blocks:
+            raise EBMError(
+                f"'{field}' is not a field of this model. Pass one of the Functions given as z1, "
+                f"z2 or z3: {', '.join(self.fields())}."
+            )
+        function = field.copy()
+        self.workspace.copy_out(blocks[field], vector, function.x.array)
+        return function
+
+    def fields(self) -> dict[str, Field]:
+        return {name: field for field, name in self.workspace.names.items()}
+
+    def export(self, state: Array) -> list[Stored]:
+        spaces = [field.function_space for field in (*self.workspace.fields, *self.workspace.rate)]
+        return [part._replace(space=V) for part, V in zip(super().export(state), spaces)]
+
+    def clocks(self) -> list[Any]:
+        return [] if self.workspace.clock is None else [self.workspace.clock]
+
+    def _mass_coupling(self, field: fem.Function) -> ufl.Form:
+        workspace = self.workspace
+        products = ufl.inner(workspace.effort[field], workspace.own_test[field])
+        products -= ufl.inner(workspace.rate[field], workspace.test[field])
+        form = symbolic.expanded(products * ufl.dx(domain=field.function_space.mesh))
+        return symbolic.with_fixed_quadrature(form)
+
+    def _variation(self, energy: ufl.Form) -> ufl.Form:
+        variation = symbolic.EMPTY
+        for field, test in self.workspace.own_test.items():
+            variation += symbolic.derivative(energy, self.workspace.state[field], test)
+        return variation
+
+    def _assemble(self, changed: set[Any] | None) -> Operators:
+        #: The operators with their `FormTerm`s, for reduction.
+        self.assembled = Operators(
+            self.gradient.current(changed),
+            self.coupling.current(changed),
+            self.j.current(changed),
+            self.r.current(changed),
+            {name: port.current(changed) for name, port in self.ports.items()},
+        )
+        return self._on_one_cell() if self._is_point else self.assembled
+
+    def _on_one_cell(self) -> Operators:
+        """On one cell, a call of DOLFINx's assembler costs fifty times its kernel."""
+        layout = self.layout
+        modes = [Modes(layout.indices(i), np.eye(b.size)) for i, b in enumerate(layout.blocks)]
+        sampler = Sampler(self.workspace, self.compiler, modes, layout.size)
+        self._point_energy = sampler.functional(self.energy_form, None)
+
+        def sampled(operator: Operator) -> Operator:
+            terms = [
+                SampledTerm(term, sampler, None) if isinstance(term, FormTerm) else term
+                for term in operator.terms
+            ]
+            return dataclasses.replace(operator, terms=terms)
+
+        return self.assembled.mapped(sampled, lambda columns: columns)
+
+
+class _Watch:
+    """Notices when the user changes a Constant, a coefficient Function or the mesh."""
+
+    def __init__(self, comm: MPI.Comm, parameters: Iterable[Any], workspace: Workspace):
+        self._comm = comm
+        self._parameters = sorted(
+            parameters, key=lambda p: (isinstance(p, fem.Function), p.count())
+        )
+        self._arrays = [
+            p.x.array if isinstance(p, fem.Function) else p.value for p in self._parameters
+        ]
+        self._constants = sum(isinstance(p, fem.Constant) for p in self._parameters)
+        self._arrays += [mesh.geometry.x for mesh in workspace.meshes]
+        self._seen = [array.tobytes() for array in self._arrays]
+
+    def changes(self, constants_only: bool) -> set[Any] | None:
+        """The parameters that differ from last time on some rank; None if a mesh has moved."""
+        count = self._constants if constants_only else len(self._arrays)
+        now = [array.tobytes() for array in self._arrays[:count]]
+        differs = largest(self._comm, np.array([a != b for a, b in zip(now, self._seen)], float))
+        self._seen[:count] = now
+        if differs[len(self._parameters) :].any():
+            return None
+        return {parameter for parameter, flag in zip(self._parameters, differs) if flag}

@@ -1,0 +1,164 @@
+"""Where each unknown sits in a vector, and which rank owns it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import common, la
+
+from ebm_dolfinx._parallel import largest, private
+from ebm_dolfinx._types import Array, Indices
+
+Kind = Literal["z1", "z2", "z3", "effort"]
+
+
+def _no_indices() -> Indices:
+    return np.zeros(0, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The unknowns of one field, or of the effort of a z2 field, on this rank.
+
+    Attributes:
+        size: How many this rank owns.
+        ghosts: Global numbers, within the block, of those it reads but does not own.
+        width: Unknowns per mesh node.
+        parts: For a mixed space, the sub-space of each owned unknown.
+    """
+
+    name: str
+    kind: Kind
+    size: int
+    ghosts: Indices = field(default_factory=_no_indices)
+    width: int = 1
+    parts: Indices | None = None
+    part_count: int = 1
+
+
+def shared_block(comm: MPI.Comm, name: str, kind: Kind, size: int) -> Block:
+    """A small block that rank 0 owns and every rank reads."""
+    return Block(name, kind, size) if comm.rank == 0 else Block(name, kind, 0, np.arange(size))
+
+
+class Layout:
+    """Blocks laid end to end: all owned unknowns first, then all ghosts.
+
+    A *group* is a set of unknowns with one physical unit: a block, or a part of a mixed one.
+    Sizes and errors are always judged group by group.
+    """
+
+    def __init__(self, comm: MPI.Comm, blocks: Sequence[Block], dimension: int = 2):
+        """Collective. `dimension` tells how factors fill in: the mesh's, or 0 if all is dense."""
+        self.comm = comm = private(comm)
+        self.blocks = tuple(blocks)
+        self.dimension = dimension
+        sizes = np.array([block.size for block in blocks], dtype=np.int64)
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        self.size = int(starts[-1])
+        ghost_starts = self.size + np.cumsum([0] + [len(block.ghosts) for block in blocks])
+        self.local_size = int(ghost_starts[-1])
+        self.owned = [slice(int(a), int(b)) for a, b in zip(starts, starts[1:])]
+        self.ghosted = [slice(int(a), int(b)) for a, b in zip(ghost_starts, ghost_starts[1:])]
+
+        self.sizes_by_rank = np.array(comm.allgather(sizes))
+        self.global_size = int(self.sizes_by_rank.sum())
+        self.offset = int(self.sizes_by_rank[: comm.rank].sum())
+        self._index_map = self._create_index_map() if comm.size > 1 else None
+        self._buffers: dict[int, Any] = {}
+        self.differential = self.mask("z1", "z2")
+        self._find_groups()
+
+    def indices(self, block: int) -> Indices:
+        """Positions of a block's owned and ghost unknowns, in the block's own order."""
+        return np.r_[self.owned[block], self.ghosted[block]]
+
+    def mask(self, *kinds: Kind) -> Indices:
+        """Which local unknowns belong to blocks of these kinds."""
+        mask = np.zeros(self.local_size, dtype=bool)
+        for i, block in enumerate(self.blocks):
+            mask[self.owned[i]] = mask[self.ghosted[i]] = block.kind in kinds
+        return mask
+
+    def with_ghosts(self, owned: Array) -> Array:
+        """Extend one or several vectors by their ghost values. Collective."""
+        if self._index_map is None:
+            return owned
+        vector, table = self._buffer(owned)
+        table[self._shared] = np.atleast_2d(owned)[:, self._shared].T
+        vector.scatter_forward()
+        ghosts = table[self.size :].T.reshape(*owned.shape[:-1], self.local_size - self.size)
+        return np.concatenate([owned, ghosts], axis=-1)
+
+    def summed(self, local: Array) -> Array:
+        """Add the ghost entries of one or several vectors to their owners'. Collective."""
+        if self._index_map is None:
+            return local
+        vector, table = self._buffer(local)
+        table[self._shared] = 0.0
+        table[self.size :] = np.atleast_2d(local)[:, self.size :].T
+        vector.scatter_reverse(la.InsertMode.add)
+        owned = local[..., : self.size].copy()
+        np.atleast_2d(owned)[:, self._shared] += table[self._shared].T
+        return owned
+
+    def peaks(self, *vectors: Array) -> Array:
+        """The largest magnitude in each group (columns) of each argument (rows). Collective."""
+        peaks = np.zeros((len(vectors), len(self.group_names)))
+        if self.size:
+            for row, vector in zip(peaks, vectors):
+                magnitude = np.abs(vector[..., : self.size])
+                if self._by_group is not None:
+                    magnitude = magnitude[..., self._by_group]
+                by_group = np.maximum.reduceat(magnitude, self._group_starts, axis=-1)
+                row[self._present] = by_group if by_group.ndim == 1 else by_group.max(axis=0)
+        return largest(self.comm, peaks)
+
+    def _find_groups(self) -> None:
+        self.group_names: list[str] = []
+        self.group = np.zeros(self.size, dtype=np.intp)
+        kinds: list[Kind] = []
+        for block, owned in zip(self.blocks, self.owned):
+            self.group[owned] = len(kinds) + (0 if block.parts is None else block.parts)
+            kinds += [block.kind] * block.part_count
+            self.group_names += [
+                block.name if block.part_count == 1 else f"{block.name}[{part}]"
+                for part in range(block.part_count)
+            ]
+        self.differential_groups = np.isin(kinds, ("z1", "z2"))
+        mixed = any(block.parts is not None for block in self.blocks)
+        self._by_group = np.argsort(self.group, kind="stable") if mixed else None
+        self._present, self._group_starts = np.unique(np.sort(self.group), return_index=True)
+
+    def _create_index_map(self) -> Any:
+        sizes = self.sizes_by_rank
+        first_in_block = np.cumsum(sizes, axis=0) - sizes
+        first_in_layout = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
+        ghosts, owners = [], []
+        for i, block in enumerate(self.blocks):
+            owner = np.searchsorted(np.cumsum(sizes[:, i]), block.ghosts, side="right")
+            ghosts.append(block.ghosts - first_in_block[owner, i] + first_in_layout[owner, i])
+            owners.append(owner)
+        index_map = common.IndexMap(
+            self.comm,
+            self.size,
+            np.concatenate(ghosts).astype(np.int64),
+            np.concatenate(owners).astype(np.int32),
+            tag=1,
+        )
+        readers = la.vector(index_map)
+        readers.array[self.size :] = 1.0
+        readers.scatter_reverse(la.InsertMode.add)
+        self._shared = np.flatnonzero(readers.array[: self.size])
+        return index_map
+
+    def _buffer(self, vectors: Array) -> tuple[Any, Array]:
+        # All rows travel in one message to each neighbour.
+        count = 1 if vectors.ndim == 1 else len(vectors)
+        if count not in self._buffers:
+            self._buffers[count] = la.vector(self._index_map, count)
+        vector = self._buffers[count]
+        return vector, vector.array.reshape(-1, count)

@@ -1,0 +1,195 @@
+"""A model of matrices and Python functions as a system."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._types import Array, Field, Indices, Matrix
+from ebm_dolfinx.system.layout import Block, Kind, Layout
+from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System
+
+#: The most unknowns for which a missing Jacobian is found by differences, as a dense matrix.
+DIFFERENCE_LIMIT = 2000
+
+
+class MatrixLayout:
+    """Relates the user's vectors z = (z1, z2, z3) and e to the system's."""
+
+    def __init__(self, fields: Mapping[Kind, Array]):
+        n1, n2, n3 = (len(fields[kind]) for kind in ("z1", "z2", "z3"))
+        self.n, self.stored = n1 + n2 + n3, n1 + n2
+        blocks = [Block(kind, kind, len(values)) for kind, values in fields.items() if len(values)]
+        if n2:
+            blocks.append(Block("the effort of z2", "effort", n2))
+        self.layout = Layout(MPI.COMM_SELF, blocks)
+        #: How to treat a Jacobian by the state: in a large model the iteration does without.
+        self.differences = True if self.n <= DIFFERENCE_LIMIT else None
+        self.z2 = np.arange(n1, n1 + n2)
+        #: The position of each entry of e, which is also the row of its equation.
+        self.efforts = np.arange(self.n)
+        self.efforts[self.z2] = self.n + np.arange(n2)
+
+    def placed(self, matrix: Matrix, rows: Indices, columns: Indices) -> Matrix:
+        """A user's matrix with its rows and columns at these positions."""
+        entries, size = sp.coo_array(matrix), self.layout.size
+        return sp.csr_array((entries.data, (rows[entries.row], columns[entries.col])), (size, size))
+
+    def state(self, points: Points, q: int) -> Array:
+        return np.concatenate(
+            [points.state[q, : self.stored], points.effort[q, self.stored : self.n]]
+        )
+
+
+class FunctionTerm:
+    """A Python function f(z, e, t) with values in some rows.
+
+    Args:
+        by_state, by_effort: Its Jacobian as a function of the same arguments; True to find it by
+            differences; or None if it is zero.
+    """
+
+    degree = math.inf
+
+    def __init__(
+        self,
+        name: str,
+        places: MatrixLayout,
+        rows: Indices,
+        function: Callable[..., Any],
+        by_state: Any,
+        by_effort: Any,
+        extra: Callable[[Array], Array] = lambda times: times,
+    ):
+        self._name, self._places, self._rows = name, places, rows
+        self._function, self._extra = function, extra
+        self._jacobians = by_state, by_effort
+        if places.n > DIFFERENCE_LIMIT and any(given is True for given in self._jacobians):
+            raise EBMError(
+                f"With more than {DIFFERENCE_LIMIT} unknowns, {name} needs its sparse Jacobian: "
+                "give it as a pair (function, jacobian)."
+            )
+
+    def values(self, points: Points) -> Array:
+        values = np.zeros_like(points.state)
+        for q, extra in enumerate(self._extra(points.times)):
+            values[q, self._rows] = self._call(self._arguments(points, q), extra)
+        return values
+
+    def slopes(self, points: Points) -> list[Slope]:
+        places, slopes = self._places, []
+        for which, jacobian in enumerate(self._jacobians):
+            if jacobian is None:
+                continue
+            matrices = [
+                self._jacobian(which, jacobian, self._arguments(points, q), extra)
+                for q, extra in enumerate(self._extra(points.times))
+            ]
+            rows, columns, values = _common_pattern(matrices)
+            rows = self._rows[rows]
+            if which == 1:
+                slopes.append(Slope(False, rows, places.efforts[columns], values))
+                continue
+            stored = columns < places.stored
+            for by_state, part in (True, stored), (False, ~stored):
+                slopes.append(Slope(by_state, rows[part], columns[part], values[:, part]))
+        return slopes
+
+    def _arguments(self, points: Points, q: int) -> list[Array]:
+        return [self._places.state(points, q), points.effort[q, self._places.efforts]]
+
+    def _call(self, arguments: list[Array], extra: Any) -> Array:
+        value = np.asarray(self._function(*arguments, extra), dtype=np.float64)
+        if value.shape != self._rows.shape:
+            raise EBMError(
+                f"{self._name} must give a vector of shape {self._rows.shape}, but gave "
+                f"{value.shape}."
+            )
+        return value
+
+    def _jacobian(self, which: int, jacobian: Any, arguments: list[Array], extra: Any) -> Matrix:
+        if jacobian is True:
+            return self._differences(which, arguments, extra)
+        matrix = jacobian(*arguments, extra)
+        if np.shape(matrix) != (len(self._rows),) * 2:
+            raise EBMError(
+                f"The Jacobian of {self._name} must have shape {(len(self._rows),) * 2}, but has "
+                f"{np.shape(matrix)}."
+            )
+        return matrix
+
+    def _differences(self, which: int, arguments: list[Array], extra: Any) -> Array:
+        # Errors here slow the iteration down, but do not change what it converges to.
+        centre, variable = self._call(arguments, extra), arguments[which]
+        matrix = np.empty((len(centre), len(variable)))
+        for i, value in enumerate(variable.tolist()):
+            variable[i] += 1e-7 * (max(abs(value), 1e-3 * np.abs(variable).max()) or 1.0)
+            matrix[:, i] = (self._call(arguments, extra) - centre) / (variable[i] - value)
+            variable[i] = value
+        return matrix
+
+
+def _common_pattern(matrices: list[Matrix]) -> tuple[Indices, Indices, Array]:
+    height, width = np.shape(matrices[0])
+    if not any(map(sp.issparse, matrices)):
+        rows, columns = np.divmod(np.arange(height * width), width)
+        return rows, columns, np.array(matrices, dtype=np.float64).reshape(len(matrices), -1)
+    entries = [sp.coo_array(matrix) for matrix in matrices]
+    keys = [e.row.astype(np.int64) * width + e.col for e in entries]
+    union = np.unique(np.concatenate(keys))
+    values = [
+        np.bincount(np.searchsorted(union, k), e.data, len(union)) for k, e in zip(keys, entries)
+    ]
+    return *np.divmod(union, width), np.array(values)
+
+
+class MatrixSystem(System):
+    """Lives whole on each rank."""
+
+    def __init__(
+        self,
+        places: MatrixLayout,
+        fields: Mapping[Kind, Array],
+        energy: Callable[[Array], Any],
+        operators: Operators,
+    ):
+        self.places, self.layout = places, places.layout
+        self._fields, self._energy, self._operators = fields, energy, operators
+        self._blocks = {
+            block.kind: owned for block, owned in zip(self.layout.blocks, self.layout.owned)
+        }
+
+    def operators(self) -> Operators:
+        return self._operators
+
+    def energy(self, state: Array) -> float:
+        return float(self._energy(state[: self.places.stored].copy()))
+
+    def read(self) -> Array:
+        return np.concatenate([*self._fields.values(), np.zeros(len(self.places.z2))])
+
+    def write(self, state: Array) -> None:
+        for kind, values in self._fields.items():
+            if len(values):
+                values[:] = state[self._blocks[kind]]
+
+    def extract(self, field: Field, vector: Array, effort: bool = False) -> Array:
+        if not isinstance(field, str) or field not in self.fields():
+            raise EBMError(f"A field of this MatrixModel is one of {list(self.fields())}.")
+        kind: Any = "effort" if effort and field == "z2" else field
+        return vector[self._blocks[kind]].copy()
+
+    def fields(self) -> dict[str, Field]:
+        return {kind: kind for kind, values in self._fields.items() if len(values)}
+
+
+def mass_coupling(places: MatrixLayout) -> Operator:
+    identity, own, effort = sp.eye_array(len(places.z2)), places.z2, places.efforts[places.z2]
+    return Operator(
+        by_effort=places.placed(identity, own, effort) - places.placed(identity, effort, own)
+    )

@@ -1,0 +1,83 @@
+"""Inputs that are Python functions of time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import shared_errors
+from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx.system.protocol import Points, Slope
+
+
+class Signal:
+    """A user's u(t), checked, with its errors raised on every rank."""
+
+    def __init__(self, comm: MPI.Comm, name: str, u: Any, start: float):
+        self._comm, self._name = comm, name
+        self._u: Callable[[float], Any] = u if callable(u) else lambda t: u
+        self._times: Array | None = None
+        with shared_errors(comm):
+            self.shape: tuple[int, ...] = self._evaluate(start).shape
+        self.size = int(np.prod(self.shape))
+        self._values = np.zeros((0, self.size))
+
+    def __call__(self, times: Array) -> Array:
+        """A flat row for each time. Collective, unless `times` is the very array of last call."""
+        if times is not self._times:
+            with shared_errors(self._comm):
+                self._values = np.array([self._checked(t) for t in times.tolist()])
+            self._times = times
+        return self._values
+
+    def _evaluate(self, t: float) -> Array:
+        value = np.asarray(self._u(t))
+        if value.dtype.kind not in "biuf":
+            raise EBMError(
+                f"The input of port '{self._name}' must give a real number or array, but at "
+                f"t = {t:g} it gave {value.tolist()!r}. Pass a UFL expression as u itself."
+            )
+        return value.astype(np.float64)
+
+    def _checked(self, t: float) -> Array:
+        value = self._evaluate(t)
+        if value.shape != self.shape:
+            raise EBMError(
+                f"The input of port '{self._name}' has shape {value.shape} at t = {t:g}, but had "
+                f"{self.shape} at the start. Return the same shape at all times."
+            )
+        if not np.isfinite(value).all():
+            raise EBMError(
+                f"The input of port '{self._name}' is NaN or infinite at t = {t:g}. "
+                "Make u finite over the whole run."
+            )
+        return value.ravel()
+
+
+@dataclass(eq=False)
+class SteadySignal:
+    """An input that never changes."""
+
+    value: Array
+
+    def __call__(self, times: Array) -> Array:
+        return np.tile(self.value, (len(times), 1))
+
+
+@dataclass(eq=False)
+class SignalTerm:
+    """g u(t) for a constant g, given by its columns."""
+
+    signal: Callable[[Array], Array]
+    columns: Matrix
+    degree: float = 0
+
+    def values(self, points: Points) -> Array:
+        return np.asarray(self.signal(points.times) @ self.columns)
+
+    def slopes(self, points: Points) -> list[Slope]:
+        return []

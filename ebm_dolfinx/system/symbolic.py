@@ -1,0 +1,205 @@
+"""Analysis of UFL functionals: quadrature rules, polynomial degrees and additive parts."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes as nodes
+from ufl.algorithms import compute_form_data, expand_derivatives, extract_type
+
+#: Nodes that are linear in all their expression operands together.
+_LINEAR = (
+    nodes.Sum,
+    nodes.ListTensor,
+    nodes.Indexed,
+    nodes.IndexSum,
+    nodes.ComponentTensor,
+    nodes.Grad,
+    nodes.Restricted,
+    nodes.Variable,
+    nodes.Conj,
+    nodes.Real,
+    nodes.CellAvg,
+    nodes.FacetAvg,
+)
+_LABELS = (nodes.MultiIndex, nodes.Label)
+
+EMPTY = ufl.Form([])
+
+
+def terminals(form: Any) -> set[Any]:
+    """The Functions and Constants in a form or an expression."""
+    return set(extract_type(form, (nodes.Coefficient, nodes.Constant)))
+
+
+def map_integrands(form: ufl.Form, function: Callable[[Any], Any]) -> ufl.Form:
+    """Apply `function` to each integrand, and drop those that become None or zero."""
+    mapped = [(integral, function(integral.integrand())) for integral in form.integrals()]
+    return ufl.Form(
+        [
+            integral.reconstruct(integrand=new)
+            for integral, new in mapped
+            if new is not None and not isinstance(new, nodes.Zero)
+        ]
+    )
+
+
+def expanded(form: ufl.Form) -> ufl.Form:
+    """The form in index notation, with derivatives only of terminals."""
+    return map_integrands(form, expand_derivatives)
+
+
+def replaced(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form:
+    return map_integrands(form, lambda integrand: ufl.replace(integrand, mapping))
+
+
+def derivative(form: ufl.Form, coefficient: Any, direction: Any) -> ufl.Form:
+    """The directional derivative, without the integrals in which it vanishes."""
+    present = map_integrands(form, lambda f: f if coefficient in terminals(f) else None)
+    if present.empty():
+        return EMPTY
+    result = expanded(ufl.derivative(present, coefficient, direction))
+    return map_integrands(result, lambda f: f if extract_type(f, type(direction)) else None)
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """State each integral's quadrature degree, so that all derived forms inherit it.
+
+    Integrals over the same region get the same degree: the halves of a skew operator cancel
+    only under one rule.
+    """
+
+    def region(integral: Any) -> tuple[Any, ...]:
+        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+
+    def is_free(integral: Any) -> bool:
+        return bool(integral.metadata().get("quadrature_degree", -1) < 0)
+
+    degrees: dict[tuple[Any, ...], int] = defaultdict(int)
+    for integral in filter(is_free, form.integrals()):
+        degrees[region(integral)] = max(degrees[region(integral)], _estimated_degree(integral))
+    return ufl.Form(
+        [
+            integral.reconstruct(
+                metadata={**integral.metadata(), "quadrature_degree": degrees[region(integral)]}
+            )
+            if is_free(integral)
+            else integral
+            for integral in form.integrals()
+        ]
+    )
+
+
+def _estimated_degree(integral: Any) -> int:
+    # The same steps as FFCx takes, so that the rule is the one it would pick for this integral.
+    data = compute_form_data(
+        ufl.Form([integral]),
+        do_apply_function_pullbacks=True,
+        do_apply_integral_scaling=True,
+        do_apply_geometry_lowering=True,
+        preserve_geometry_types=(nodes.Jacobian,),
+        do_append_everywhere_integrals=False,
+    )
+    estimates = [
+        np.max(part.metadata()["estimated_polynomial_degree"])
+        for group in data.integral_data
+        for part in group.integrals
+    ]
+    return int(max(estimates, default=0))
+
+
+class Degree:
+    """The polynomial degree of expanded expressions, given the degrees of some terminals."""
+
+    def __init__(self, of_terminals: Mapping[Any, float]):
+        self._known: dict[Any, float] = dict(of_terminals)
+
+    def of_form(self, form: ufl.Form) -> float:
+        return max((self(integral.integrand()) for integral in form.integrals()), default=0)
+
+    def __call__(self, expression: Any) -> float:
+        if expression not in self._known:
+            self._known[expression] = self._compute(expression)
+        return self._known[expression]
+
+    def _compute(self, expression: Any) -> float:
+        degrees = [self(operand) for operand in expression.ufl_operands]
+        if not any(degrees):
+            return 0
+        if isinstance(expression, nodes.Product):
+            return sum(degrees)
+        if isinstance(expression, nodes.Power):
+            base, exponent = expression.ufl_operands
+            power = float(exponent) if isinstance(exponent, nodes.RealValue) else -1.0
+            if isinstance(base, nodes.Abs) and power % 2 == 0:
+                (base,) = base.ufl_operands
+            return self(base) * power if power > 0 and power.is_integer() else math.inf
+        return max(degrees) if self._linear_operands(expression) else math.inf
+
+    def _linear_operands(self, expression: Any) -> list[int]:
+        """The operands in which the node is linear, provided that the others have degree 0."""
+        operands = expression.ufl_operands
+        if isinstance(expression, _LINEAR):
+            return [i for i, operand in enumerate(operands) if not isinstance(operand, _LABELS)]
+        if isinstance(expression, nodes.Division) and self(operands[1]) == 0:
+            return [0]
+        if isinstance(expression, nodes.Conditional) and self(operands[0]) == 0:
+            return [1, 2]
+        if isinstance(expression, nodes.Product):
+            return [i for i in (0, 1) if self(operands[1 - i]) == 0][:1]
+        return []
+
+    def vanishes_at_zero(self, form: ufl.Form) -> bool:
+        """Whether a form of degree at most 1 is linear rather than merely affine."""
+
+        def vanishes(expression: Any) -> bool:
+            if self(expression) == 0:
+                return isinstance(expression, nodes.Zero)
+            if expression._ufl_is_terminal_:
+                return True
+            linear = self._linear_operands(expression)
+            return bool(linear) and all(vanishes(expression.ufl_operands[i]) for i in linear)
+
+        return all(vanishes(integral.integrand()) for integral in form.integrals())
+
+    def split(self, form: ufl.Form, limit: int) -> tuple[ufl.Form, ufl.Form]:
+        """The terms of degree at most `limit`, and the others.
+
+        Products of unknowns are never multiplied out: that would bring in cancellation.
+        """
+
+        def part(expression: Any, low: bool) -> Any:
+            if self(expression) <= limit:
+                return expression if low else None
+            linear = self._linear_operands(expression)
+            if not linear:
+                return None if low else expression
+            operands = list(expression.ufl_operands)
+            parts = {i: part(operands[i], low) for i in linear}
+            if all(piece is None or isinstance(piece, nodes.Zero) for piece in parts.values()):
+                return None
+            for i, piece in parts.items():
+                operands[i] = _zero_like(operands[i]) if piece is None else piece
+            if isinstance(expression, nodes.Variable):
+                return operands[0]
+            return expression._ufl_expr_reconstruct_(*operands)
+
+        return (
+            map_integrands(form, lambda integrand: part(integrand, low=True)),
+            map_integrands(form, lambda integrand: part(integrand, low=False)),
+        )
+
+
+def _zero_like(expression: Any) -> Any:
+    return nodes.Zero(
+        expression.ufl_shape, expression.ufl_free_indices, expression.ufl_index_dimensions
+    )
+
+
+def is_linear(form: ufl.Form, variables: Collection[Any]) -> bool:
+    """Whether an expanded form is linear in these terminals taken together."""
+    degree = Degree(dict.fromkeys(variables, 1))
+    return degree.of_form(form) <= 1 and degree.vanishes_at_zero(form)

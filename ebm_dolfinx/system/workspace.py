@@ -1,0 +1,109 @@
+"""The Functions that compiled forms read, and their places in the layout."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.system.layout import Block, Kind, Layout
+
+
+class Slot(NamedTuple):
+    """Where a work Function takes its values from."""
+
+    block: int
+    by_state: bool
+
+
+class Workspace:
+    """Private copies of the user's fields, so that trial states never show in them.
+
+    Attributes:
+        state, effort: The work Function for each field; for z3 they are the same.
+        test: A stand-in for each field's test function. It is a coefficient, so that a
+            derivative picks out each field's rows.
+        rate, own_test: The rate of a z2 field, and the stand-in for the rows that define its
+            effort. For z1, `own_test` is `test`.
+        slots: For each work Function, its place.
+        rows: For each stand-in, the block whose rows it tests.
+    """
+
+    def __init__(
+        self,
+        z1: Sequence[fem.Function],
+        z2: Sequence[fem.Function],
+        z3: Sequence[fem.Function],
+        clock: fem.Constant | None,
+    ):
+        self.fields = [*z1, *z2, *z3]
+        self.clock = clock
+        self.names = dict(zip(self.fields, unique_names(field.name for field in self.fields)))
+        kinds: dict[Kind, Sequence[fem.Function]] = {"z1": z1, "z2": z2, "z3": z3, "effort": z2}
+        blocks = [
+            block_of(field.function_space, self.names[field], kind)
+            for kind, fields in kinds.items()
+            for field in fields
+        ]
+        meshes = (field.function_space.mesh for field in self.fields)
+        self.meshes = list({id(mesh): mesh for mesh in meshes}.values())
+        self.mesh = max(self.meshes, key=lambda mesh: mesh.topology.dim)
+        self.layout = Layout(self.mesh.comm, blocks, self.mesh.topology.dim)
+
+        self.block = {field: i for i, field in enumerate(self.fields)}
+        self.effort_block = self.block | {f: len(self.fields) + i for i, f in enumerate(z2)}
+        # A copy shares its original's communicators; a new Function would take two more.
+        self.effort = {field: field.copy() for field in self.fields}
+        self.state = self.effort | {field: field.copy() for field in (*z1, *z2)}
+        self.test = {field: ufl.Coefficient(field.function_space) for field in self.fields}
+        self.slots = {self.state[f]: Slot(self.block[f], True) for f in (*z1, *z2)}
+        self.slots |= {self.effort[f]: Slot(self.effort_block[f], False) for f in self.fields}
+        self.rows = {self.test[field]: self.effort_block[field] for field in self.fields}
+        self.rate = {field: field.copy() for field in z2}
+        self.own_test = self.test | {f: ufl.Coefficient(f.function_space) for f in z2}
+        self.slots |= {self.rate[field]: Slot(self.block[field], False) for field in z2}
+        self.rows |= {self.own_test[field]: self.block[field] for field in z2}
+        self._arrays = {function: function.x.array for function in self.slots}
+
+    def load(self, functions: Iterable[fem.Function], state: Array, effort: Array) -> None:
+        """Fill these work Functions from local vectors."""
+        for function in functions:
+            block, by_state = self.slots[function]
+            self.copy_out(block, state if by_state else effort, self._arrays[function])
+
+    def copy_out(self, block: int, vector: Array, array: Array) -> None:
+        """Copy a block of a local vector into a Function's array."""
+        size = self.layout.blocks[block].size
+        array[:size] = vector[self.layout.owned[block]]
+        array[size:] = vector[self.layout.ghosted[block]]
+
+    def set_time(self, t: float) -> None:
+        if self.clock is not None:
+            self.clock.value = t
+
+
+def unique_names(names: Iterable[str]) -> list[str]:
+    """The names, with a number after each repetition."""
+    unique: list[str] = []
+    for name in names:
+        candidate, count = name, 1
+        while candidate in unique:
+            count += 1
+            candidate = f"{name}_{count}"
+        unique.append(candidate)
+    return unique
+
+
+def block_of(space: fem.FunctionSpace, name: str, kind: Kind) -> Block:
+    index_map, width = space.dofmap.index_map, space.dofmap.index_map_bs
+    size = index_map.size_local * width
+    ghosts = (index_map.ghosts[:, None] * width + np.arange(width)).ravel()
+    name = f"the effort of {name}" if kind == "effort" else name
+    if not space.ufl_element().is_mixed:
+        return Block(name, kind, size, ghosts, width)
+    parts: Indices = np.zeros(size + len(ghosts), dtype=np.intp)
+    for part in range(space.num_sub_spaces):
+        parts[space.sub(part).dofmap.list] = part
+    return Block(name, kind, size, ghosts, width, parts[:size], space.num_sub_spaces)

@@ -1,0 +1,142 @@
+"""Each demo against something known."""
+
+import barenblatt
+import biot
+import cahn_hilliard
+import chain
+import magnetics
+import magnetics_3d
+import numpy as np
+import pendulum
+import pfhub
+import power_network
+import pytest
+import viscoelastic_stokes
+import wave_equation
+from helpers import (
+    ROOT,
+    distance,
+    function,
+    integral,
+    norm,
+    order,
+    peak,
+    relative_defect,
+    run_python,
+)
+from pictures import sample
+from ufl import dx
+
+import ebm_dolfinx as ebm
+
+
+@pytest.mark.parallel
+def test_cahn_hilliard_separates():
+    solution, v = cahn_hilliard.run(n=12, end=0.03, eps=0.06)
+    assert relative_defect(solution) < 1e-11
+    assert (np.diff(solution.energy) < 0).all()
+    assert 0.9 < peak(v.x.array) < 1.2
+
+
+def test_pfhub_lies_within_3_percent_of_the_uploaded_results():
+    solution, _, energies = pfhub.run(n=64, end=50)
+    assert solution.energy[0] == pytest.approx(319.04, abs=0.01)
+    assert 0.97 * pfhub.RANGES[50][0] < energies[50] < 1.03 * pfhub.RANGES[50][1]
+    assert relative_defect(solution) < 1e-11
+
+
+@pytest.mark.parallel
+def test_wave_in_the_linear_limit_is_a_standing_wave():
+    # The force at x = 1 drives the standing wave sin x cos t.
+    model, u = wave_equation.build(0.0, lambda t: np.cos(1) * np.cos(t), n=20)
+    u.interpolate(lambda x: np.sin(x[0]))
+    solution = ebm.solve(model, np.linspace(0, 2, 21))
+    x = np.linspace(0, 1, 11)
+    assert sample(u, x) == pytest.approx(np.sin(x) * np.cos(2), abs=1e-6)
+    assert relative_defect(solution) < 1e-10
+
+
+@pytest.mark.parallel
+def test_biot_follows_terzaghi():
+    solution, m = biot.run()
+    z = np.linspace(0, 10, 11)
+    assert biot.terzaghi(0.0, 1e-2) == pytest.approx(0.69767442)
+    for t in biot.TIMES[1:]:
+        pressure = sample(solution(m, t), 0.5, z) / biot.STORATIVITY
+        assert pressure == pytest.approx(biot.terzaghi(z, t), abs=2e-3)
+    assert relative_defect(solution) < 1e-11
+
+
+@pytest.mark.parallel
+def test_viscoelastic_stokes_converges_to_its_manufactured_solution():
+    errors = []
+    for n in (6, 12):
+        solution, fields, exact = viscoelastic_stokes.run(n, end=0.5, steps=4)
+        errors.append([norm(field - value) for field, value in zip(fields, exact)])
+        assert relative_defect(solution) < 1e-11
+    assert (order(errors) > [2.8, 1.8, 1.8]).all()
+
+
+@pytest.mark.parallel
+def test_magnetics_in_the_linear_limit_has_the_skin_depth():
+    model, A = magnetics.build(saturation=0.0, core_height=1.0, cells=(64, 1))
+    solution = ebm.solve(model, np.linspace(0, 12, 12 * 12 + 1), store=True)
+    x, times = np.array([0.55, 0.65, 0.75]), 11 + np.arange(12) / 12
+    amplitudes = sum(sample(solution(A, t), x, 0.5) * np.exp(-2j * np.pi * t) for t in times)
+    depth = np.sqrt(2 * magnetics.NU / (2 * np.pi * magnetics.SIGMA))
+    profile = np.sinh((1 + 1j) * (x - 0.5) / depth)
+    assert amplitudes / amplitudes[-1] == pytest.approx(profile / profile[-1], abs=2e-3)
+    assert relative_defect(solution) < 1e-11
+
+
+@pytest.mark.parallel
+def test_magnetics_3d_converges_on_edge_elements():
+    errors = []
+    for n in (2, 4, 8):
+        solution, A, exact = magnetics_3d.run(n, steps=3)
+        errors.append(norm(A - exact))
+        assert relative_defect(solution) < 1e-11
+    assert order(errors) == pytest.approx(1, abs=0.15)
+
+
+def test_power_network_settles_where_each_line_carries_its_load():
+    solution, angle = power_network.run(60.0)
+    flows = {(0, 1): 1.2, (1, 2): 0.7, (1, 3): 0.3, (4, 3): 0.6}
+    for (i, n), flow in flows.items():
+        expected = np.arcsin(flow / power_network.LINES[i, n])
+        assert angle.x.array[i] - angle.x.array[n] == pytest.approx(expected, abs=1e-6)
+    assert relative_defect(solution) < 1e-11
+
+
+# From Algopaul/PortHamiltonianBenchmarkSystems.jl.
+@pytest.mark.parametrize(
+    ("frequency", "ratio"), [(1, 0.21075 - 0.0901108j), (0.1, 0.125712 + 0.0732172j)]
+)
+def test_chain_response(frequency, ratio):
+    assert chain.response(frequency)[1] == pytest.approx(ratio, abs=2e-6)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("p", "q"), barenblatt.CASES.values())
+def test_barenblatt(p, q):
+    solution, z = barenblatt.run(p, q, n=32)
+    start, exact = (
+        function(z.function_space.mesh, values=barenblatt.exact(p, q, t)) for t in (1, 10)
+    )
+    assert norm(z - exact) < 0.2 * norm(start - exact)
+    assert integral(z * dx) == pytest.approx(integral(start * dx), rel=1e-12)
+    assert relative_defect(solution) < 1e-11
+
+
+def test_pendulum_keeps_its_energy_length_and_period():
+    solution, path = pendulum.run(periods=100)
+    assert np.abs(solution.energy).max() < 1e-10
+    assert distance(np.linalg.norm(path, axis=1), 1) < 1e-10
+    assert path[[9, 19, -1]] == pytest.approx(np.array([[0, -1], [-1, 0], [1, 0]]), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["biot", "wave_equation", "magnetics_3d", "power_network"])
+def test_demo_draws_its_picture_under_mpirun(name, tmp_path):
+    output = run_python(ROOT / "demos" / f"{name}.py", ranks=2, cwd=tmp_path)
+    assert output.count("max defect") == 1
+    assert (tmp_path / "results" / f"{name}.png").stat().st_size > 10000

@@ -1,0 +1,84 @@
+"""Consistent starts and singular models."""
+
+import numpy as np
+import paper_models
+import pendulum
+import pytest
+import ufl
+from helpers import boundary, distance, function, integral, square
+from ufl import div, dx, grad, inner
+
+import ebm_dolfinx as ebm
+
+
+@pytest.mark.parallel
+def test_z3_of_index_1_is_computed():
+    model, _, w, exact = paper_models.cahn_hilliard(manufactured=True)
+    solution = ebm.solve(model, [0, 0.5], degree=1, store=True)
+    assert distance(solution(w, 0), exact(0)[1]) < 1e-10
+
+
+def test_z3_of_higher_index_is_computed():
+    model, (_, _, current, _) = paper_models.circuit()
+    solution = ebm.solve(model, [0, 0.1], degree=1, store=True)
+    assert solution(current, 0).x.array == pytest.approx([-1], abs=1e-5)
+
+    model, q, tension = pendulum.build()
+    q.x.array[:] = 0.8, -0.6
+    solution = ebm.solve(model, [0, 0.1], degree=1, store=True)
+    assert solution(tension, 0).x.array == pytest.approx([0.6 * pendulum.GRAVITY], rel=1e-5)
+
+
+def algebraic(start):
+    """Example 2.2 of arXiv:2507.21552: z1 and z3 are fixed by the input."""
+    port = ebm.Port([1, 0, 1], lambda t: 2 + np.sin(t))
+    return ebm.MatrixModel(
+        z1=[start], z2=[1], z3=[0], energy=np.eye(2), r=np.diag([0, 0, 1]), ports={"in": port}
+    )
+
+
+def test_violated_constraint_is_refused_or_projected():
+    model = algebraic(1.0)
+    with pytest.raises(ebm.EBMError, match="'z1' violates a constraint.*off by 1,"):
+        ebm.solve(model, [0, 0.1])
+    assert model.z1 == 1
+    solution = ebm.solve(model, [0, 0.1], project_start=True, store=True)
+    assert [*solution("z1", 0), *solution("z3", 0), *model.z1] == pytest.approx(
+        [2, 2, 2 + np.sin(0.1)]
+    )
+
+
+def test_slight_violation_is_removed_with_a_warning():
+    model = algebraic(2.0001)
+    with pytest.warns(ebm.EBMWarning, match="violates a constraint"):
+        ebm.solve(model, [0, 0.1])
+    assert model.z1 == pytest.approx(2 + np.sin(0.1), abs=1e-8)
+
+
+def test_violation_of_a_hidden_combination_of_equations():
+    model, (q, *_) = paper_models.circuit()
+    q.x.array[0] = 1
+    with pytest.raises(ebm.EBMError, match="'q' violates a constraint"):
+        ebm.solve(model, [0, 0.1])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("n", [2, 12])
+def test_free_pressure_is_named_and_can_be_fixed(n):
+    domain = square(n)
+    v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+    arguments = {
+        "z2": v,
+        "z3": p,
+        "energy": inner(v, v) / 2 * dx,
+        "j": lambda e, phi: (e[p] * div(phi[v]) - phi[p] * div(e[v])) * dx,
+        "r": lambda e, phi: inner(grad(e[v]), grad(phi[v])) * dx,
+        "ports": {"gravity": ebm.Port(lambda g, phi: -g * phi[v][1] * dx, 1.0)},
+        "bcs": {v: ebm.Dirichlet(0.0, boundary(domain))},
+    }
+    with pytest.raises(
+        ebm.ConvergenceError, match=r"singular: they do not determine p\..*nullspace"
+    ):
+        ebm.solve(ebm.Model(**arguments), [0, 0.1])
+    ebm.solve(ebm.Model(**arguments, nullspace={p: 1.0}), [0, 0.1])
+    assert integral((p + ufl.SpatialCoordinate(domain)[1] - 0.5) ** 2 * dx) < 1e-22
