@@ -200,7 +200,7 @@ def doubly_nonlinear(degrees, quick):
     figure, axes = panels(2)
     for panel, q in zip(axes, (1.5, 3)):
         runs = {}
-        for k, points in ((k, points) for k in degrees for points in (2 * k, None)):
+        for k, points in [(d, count) for d in degrees for count in (2 * d, None)]:
             model, _ = models.doubly_nonlinear(1.5, q, 50, comm=MPI.COMM_SELF)
             options = {"quadrature_points": 2 * k, "projection_points": points}
             with unbalanced():

@@ -92,7 +92,7 @@ def test_failed_slab_keeps_the_state_and_the_solution(u):
     t = fem.Constant(u.function_space.mesh, 0.0)
     port = ebm.Port(lambda a, phi: a * phi[u] * dx, ufl.sqrt(0.25 - t))
     model, states = allen_cahn(u, ports={"root": port}, t=t), []
-    with pytest.raises(ebm.ConvergenceError, match="t = 0.2 failed.*NaN") as caught:
+    with pytest.raises(ebm.ConvergenceError, match=r"t = 0.2 failed.*NaN") as caught:
         ebm.solve(model, [0, 0.1, 0.2, 0.3], callback=lambda step: states.append(u.x.array.copy()))
     assert caught.value.t == t.value == 0.2
     assert caught.value.solution.t.tolist() == [0, 0.1, 0.2]

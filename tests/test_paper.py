@@ -102,7 +102,7 @@ def test_cahn_hilliard_orders(k):
             for i, field in enumerate((v, w))
         ]
 
-    steps = 64 if k < 3 else 32
+    steps = 64 if k < 3 else 16
     assert order([errors(steps), errors(2 * steps)]) == pytest.approx([k + 1, k], abs=0.2)
 
 

@@ -184,7 +184,7 @@ def test_options_reach_the_snes():
 def test_loose_snes_tolerance_is_obeyed_and_reported():
     model = allen_cahn(function(square(), values=bump))
     with pytest.warns(ebm.EBMWarning, match="not solved closely"):
-        ebm.solve(model, [0, 0.5], petsc_options={"snes_stol": 1e-2})
+        ebm.solve(model, [0, 0.5], petsc_options={"snes_rtol": 0.5})
 
 
 def test_command_line_reaches_the_snes_and_log_view_shows_the_phases():

@@ -39,7 +39,7 @@ def algebraic(start):
 
 def test_violated_constraint_is_refused_or_projected():
     model = algebraic(1.0)
-    with pytest.raises(ebm.EBMError, match="'z1' violates a constraint.*off by 1,"):
+    with pytest.raises(ebm.EBMError, match=r"'z1' violates a constraint.*off by 1,"):
         ebm.solve(model, [0, 0.1])
     assert model.z1 == 1
     solution = ebm.solve(model, [0, 0.1], project_start=True, store=True)

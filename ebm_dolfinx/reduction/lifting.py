@@ -1,7 +1,5 @@
 """Replaces the unreduced parts of a reduced model, its Dirichlet unknowns above all, by modes."""
 
-import dataclasses
-
 import numpy as np
 
 from ebm_dolfinx._errors import EBMError
@@ -52,9 +50,13 @@ class DenseLifting:
         )
         modes = prolongation.expand(np.eye(prolongation.layout.size)[fixed])
         self._traces = modes[:, self._constraints.fixed]
-        return dataclasses.replace(
-            self._constraints, fixed=fixed, dropped=fixed, ports=ports, values=self._values
-        )
+        derive = self._derive if self._constraints.derive else None
+        return Constraints(fixed, fixed, ports, self._constraints.names, self._values, derive)
+
+    def _derive(self, times: Array, rows: Array) -> Array:
+        assert self._constraints is not None and self._constraints.derive is not None
+        data = self._constraints.derive(times, rows @ self._traces)
+        return total(self._layout.comm, data @ self._traces.T)
 
     def _values(self, times: Array) -> Array:
         assert self._constraints is not None

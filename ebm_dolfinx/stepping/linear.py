@@ -51,7 +51,7 @@ class LinearSolver:
             ksp.pc.setPythonContext(callbacks.context(apply=self._apply))
         ksp.setOperators(self.shell)
         ksp.setType("gmres")
-        ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=60 if self._assembly is None else 10000)
+        ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=100 if self._assembly is None else 10000)
 
     @property
     def is_exact(self) -> bool:
@@ -109,6 +109,9 @@ class LinearSolver:
         self._sizes = 1.0
         if krylov:
             self._slab.statistics.counts["krylov_iterations"] += ksp.its
+        if ksp.reason < 0:
+            # What a failed solve leaves may be small, and must not pass for convergence.
+            solution[:] = np.nan
         return np.asarray(solution)
 
     def newton_correction(self, x: Array, residual: Array, sizes: Array) -> Array:

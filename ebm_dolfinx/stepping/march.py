@@ -114,13 +114,20 @@ class March:
         self._sizes = self._system.layout.peaks(state)[0]
         self.solver.history = np.maximum(self.solver.history, self._sizes)
         self._at_rest = start.at_rest(self._system, state, self.slab.k)
-        x = self._fixed(span) if self.controller is None else self._adaptive(span, self.controller)
-        local, end, entry = self.auditor.settle(x, energy, self._solve)
-        if not math.isfinite(entry.defect(energy)):
-            raise SlabFailure("the energy is NaN or infinite at its end, outside the domain of H")
+        self._energy = energy
+        if self.controller is None:
+            advance = self._settled(self._fixed(span))
+        else:
+            advance = self._adaptive(span, self.controller)
         if not self._is_direct:
-            self._predictor.record(self.slab.tau, local[:, : self._system.layout.size])
-        self.restarted, self._last_tau = False, self.slab.tau
+            self._predictor.record(advance.tau, advance.x[:, : self._system.layout.size])
+        self.restarted, self._last_tau = False, advance.tau
+        return advance
+
+    def _settled(self, x: Array) -> Advance:
+        local, end, entry = self.auditor.settle(x, self._energy, self._solve)
+        if not math.isfinite(entry.defect(self._energy)):
+            raise SlabFailure("the energy is NaN or infinite at its end, outside the domain of H")
         return Advance(self.slab.tau, local, end, entry)
 
     @property
@@ -157,7 +164,7 @@ class March:
             reached, increment = share, 2 * increment
         raise failure
 
-    def _adaptive(self, span: float, controller: Controller) -> Array:
+    def _adaptive(self, span: float, controller: Controller) -> Advance:
         slab, layout, singular = self.slab, self._system.layout, 0
         while True:
             fit = self._begin(controller.step_within(span))
@@ -167,12 +174,13 @@ class March:
                     self._sizes, layout.peaks(slab.end_state(layout.with_ghosts(x)))[0]
                 )
                 accepted = controller.judge(self.solver, x, sizes, fit.error, self.restarted)
+                advance = self._settled(x) if accepted else None
                 reason = "the error stays above the tolerance"
             except SlabFailure as failure:
                 singular += failure.singular
                 if singular >= 4:
                     raise
-                accepted, reason = False, failure.reason
+                advance, reason = None, failure.reason
                 controller.reject(slab.tau)
             if controller.is_stuck(self._t, abs(self._t - self.origin), slab.tau):
                 controller.rejections = controller.short_steps = 0
@@ -180,8 +188,8 @@ class March:
                     f"the step has fallen to {slab.tau:.1e} and {reason}, as when the solution "
                     "blows up or min_step is too large"
                 )
-            if accepted:
-                return x
+            if advance is not None:
+                return advance
             self._statistics.counts["rejected_steps"] += 1
 
     def _begin(self, tau: float) -> Fit:

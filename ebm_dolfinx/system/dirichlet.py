@@ -86,23 +86,35 @@ class Boundary:
                     port[effort], dropped[own] = -1, effort
         self._fixed = np.flatnonzero(port >= 0)
         self._dropped, self._ports, self._names = dropped[self._fixed], port[self._fixed], names
+        self._is_steady = all(item.steady for item in data)
+        self._scratch = np.zeros(self._layout.size)
 
     def constraints(self) -> Constraints:
-        return Constraints(self._fixed, self._dropped, self._ports, self._names, self.values)
+        derive = self._derive if self._derived else None
+        return Constraints(
+            self._fixed, self._dropped, self._ports, self._names, self._values, derive
+        )
 
-    def values(self, times: Array) -> Array:
-        table = np.zeros((len(times), len(self._fixed)))
-        vector = np.zeros(self._layout.size)
-        stated = [self._stated(times, item) for item in self._data]
-        for q, t in enumerate(times):
-            for positions, values in (pair for pairs in stated for pair in pairs):
-                vector[positions] = values[q]
-            if self._derived:
-                self._workspace.set_time(t)
-                self._load(vector)
-                for positions, effort in self._derived:
-                    vector[positions] = effort(t)
-            table[q] = vector[self._fixed]
+    def _values(self, times: Array) -> Array:
+        distinct = times[:1] if self._is_steady else times
+        table = np.zeros((len(distinct), len(self._fixed)))
+        for item in self._data:
+            for positions, values in self._stated(distinct, item):
+                inside = np.isin(positions, self._fixed, kind="table")
+                table[:, np.searchsorted(self._fixed, positions[inside])] = values[:, inside]
+        if self._derived:
+            table = self._derive(distinct, table)
+        return np.repeat(table, len(times) // len(distinct), axis=0)
+
+    def _derive(self, times: Array, table: Array) -> Array:
+        table, vector = table.copy(), self._scratch
+        for t, row in zip(times, table):
+            vector[self._fixed] = row
+            self._workspace.set_time(t)
+            self._load(vector)
+            for positions, effort in self._derived:
+                vector[positions] = effort(t)
+            row[:] = vector[self._fixed]
         return table
 
     def _positions(self, item: BoundaryData) -> tuple[Indices, Indices]:

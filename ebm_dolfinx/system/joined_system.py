@@ -249,12 +249,21 @@ class JoinedSystem(System):
         names = unique_names([*ports, *(name for c, _ in parts for name in c.names)])[len(ports) :]
         firsts = np.cumsum([0] + [len(c.names) for c, _ in parts])
         mine = np.concatenate([np.full(len(c.fixed), e.weight > 0) for c, e in parts])
+
+        def derive(times: Array, rows: Array) -> Array:
+            whole = np.zeros((len(times), len(mine)))
+            whole[:, mine] = rows
+            tables = np.split(whole, np.cumsum([len(c.fixed) for c, _ in parts]), axis=1)
+            pairs = zip((c.derive for c, _ in parts), tables)
+            return np.hstack([own(times, table) if own else table for own, table in pairs])[:, mine]
+
         return Constraints(
             np.concatenate([e.places[c.fixed] for c, e in parts])[mine],
             np.concatenate([e.places[c.dropped] for c, e in parts])[mine],
             np.concatenate([c.ports + first for (c, _), first in zip(parts, firsts)])[mine],
             names,
             lambda times: np.hstack([c.values(times) for c, _ in parts])[:, mine],
+            derive if any(c.derive for c, _ in parts) else None,
         )
 
 

@@ -138,6 +138,8 @@ class Constraints:
         dropped: The row that each one replaces. Its residual is the reaction.
         ports: For each, an index into `names`.
         values: Maps times to one row of data each. Collective.
+        derive: Maps times and such rows to rows in which the efforts that follow from the state
+            have been computed anew. Collective. None if there are none.
     """
 
     fixed: Indices
@@ -145,6 +147,7 @@ class Constraints:
     ports: Indices
     names: Sequence[str]
     values: Callable[[Array], Array]
+    derive: Callable[[Array, Array], Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
