@@ -16,7 +16,7 @@ from ebm_dolfinx.reduction.lifting import DenseLifting
 from ebm_dolfinx.reduction.prolongation import Prolongation
 from ebm_dolfinx.reduction.skew import SkewTerm
 from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.form_operator import FormTerm
+from ebm_dolfinx.system.form_operator import FormTerm, functional
 from ebm_dolfinx.system.form_system import FormSystem
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Constraints, Operator, Operators, Term
@@ -42,10 +42,11 @@ class SampledSystem(GalerkinSystem):
         super().__init__(full, Prolongation(full.layout, lifting.parts, layout))
         workspace, compiler = full.workspace, full.compiler
         self.sampler = Sampler(workspace, compiler, list(self._modes()), layout.size)
-        self._quadratic = compiler.add(full.quadratic_energy)
+        quadratic = compiler.add(full.quadratic_energy)
         self.other_energy = compiler.add(full.other_energy)
         self.whole_r: FormTerm | None = None
         compiler.compile()
+        self._quadratic = functional(quadratic, workspace, compiler)
         self.rules: dict[str, Cubature] = {}
         self.block_metric = np.ones(len(full.layout.blocks))
 
@@ -94,10 +95,8 @@ class SampledSystem(GalerkinSystem):
         return float(self._offset + quadratic + self._sampled_energy(state))
 
     def _prepare_energy(self, gradient: Operator) -> None:
-        size, workspace = self.layout.size, self.full.workspace
-        zero = np.zeros(workspace.layout.local_size)
-        workspace.load(workspace.slots, zero, zero)
-        self._offset = total(self.comm, np.array([self._quadratic.scalar()]))[0]
+        size, zero = self.layout.size, np.zeros(self.full.layout.local_size)
+        self._offset = total(self.comm, np.array([self._quadratic(zero)]))[0]
         self._slope = np.zeros(size) if gradient.load is None else gradient.load
         self._hessian = (
             np.zeros((size, size)) if gradient.by_state is None else gradient.by_state.toarray()

@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.stepping import tables
 from ebm_dolfinx.system.layout import Layout
 
+#: How many slabs a learned guess is made from.
+_DEPTH = 3
+
 
 class Predictor:
-    """Offers several guesses, and uses the kind that came closest on the last slab.
+    """Offers several guesses, and uses the kind that came closest on the last slab. Collective.
 
-    Continuing the last polynomial is best on smooth solutions, but amplifies stiff modes that
-    ring; repeating the last slab, or the one before it, does not.
+    Continuing the last polynomial suits smooth solutions, but amplifies stiff modes that ring.
+    At equal steps, the combination of earlier slabs that best gave the last one follows both.
     """
 
     def __init__(self, layout: Layout):
@@ -19,29 +23,37 @@ class Predictor:
         self.forget()
 
     def forget(self) -> None:
-        self._past: list[tuple[float, Array]] = []
+        self._tau = 0.0
+        #: The coefficients of the last slabs of length `_tau`, one below the other.
+        self._past = np.zeros((0, self._layout.size))
+        self._last: Array | None = None
         self._guesses: dict[str, Array] = {}
         self._best = "repeat"
 
     def guess(self, tau: float) -> Array | None:
-        if not self._past:
+        if (last := self._last) is None:
             return None
-        last_tau, last = self._past[-1]
-        ratio = round(tau / last_tau, 9)
+        ratio = round(tau / self._tau, 6)
         self._guesses = {"repeat": last, "continue": tables.extrapolation(len(last), ratio) @ last}
-        equal = [x for step, x in self._past if abs(step / tau - 1) < 1e-6]
-        if len(equal) == len(self._past) >= 2:
-            self._guesses["linear"] = 2 * last - equal[-2]
-        if len(equal) == len(self._past) >= 4:
-            self._guesses["cubic"] = 4 * (last + equal[-3]) - 6 * equal[-2] - equal[-4]
-            # Exact for a linear trend plus a mode that changes sign on each slab.
-            self._guesses["alternating"] = 2 * equal[-2] - equal[-4]
+        if ratio == 1 and len(self._past) > len(last):
+            self._guesses["learned"] = self._learned(len(last))
+        if self._best == "repeat" and len(self._past) == 2 * len(last):
+            self._best = "learned"
         return self._guesses.get(self._best, self._guesses["continue" if ratio < 2 else "repeat"])
 
     def record(self, tau: float, x: Array) -> None:
-        """Collective."""
-        if self._guesses:
-            sizes, *misses = self._layout.peaks(x, *(x - g for g in self._guesses.values()))
-            scores = (np.array(misses) / (sizes + 1e-280)).sum(axis=1)
+        sizes, *misses = self._layout.peaks(x, *(x - guess for guess in self._guesses.values()))
+        if misses:
+            scores = np.nan_to_num((np.array(misses) / (sizes + 1e-280)).sum(axis=1), nan=np.inf)
             self._best = list(self._guesses)[int(scores.argmin())]
-        self._past = [*self._past[-3:], (tau, x)]
+        kept = self._past[-_DEPTH * len(x) :] if abs(tau - self._tau) < 5e-7 * tau else x[:0]
+        self._past, self._last, self._tau, self._sizes = np.concatenate([kept, x]), x, tau, sizes
+
+    def _learned(self, k: int) -> Array:
+        weighted = self._past / (self._sizes + 1e-280)[self._layout.group]
+        gram = total(self._layout.comm, weighted[:-k] @ weighted.T)
+        normal = gram[:, :-k] + np.diag(1e-14 * gram.diagonal() + 1e-280)
+        try:
+            return np.asarray(np.linalg.solve(normal, gram[:, -k:]).T @ self._past[k:])
+        except np.linalg.LinAlgError:
+            return self._past[-k:]

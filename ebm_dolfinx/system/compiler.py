@@ -22,6 +22,7 @@ from dolfinx.mesh import Mesh
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.system.kernel_loop import kernel_loops
 
 
 class Piece(NamedTuple):
@@ -40,15 +41,6 @@ class CompiledForm:
         self.form = form
         self.pieces: list[Piece] = []
         self._matrix: PETSc.Mat | None = None
-
-    def scalar(self) -> float:
-        """This rank's share of a functional."""
-        return float(sum(fem.assemble_scalar(piece.compiled) for piece in self.pieces))
-
-    def add_to(self, vector: Array) -> None:
-        """Add this rank's share of a linear form."""
-        for piece in self.pieces:
-            fem.assemble_vector(vector, piece.compiled)
 
     def entries(self) -> tuple[Indices, Indices, Array]:
         """This rank's share of a bilinear form, as CSR arrays in local numbering."""
@@ -107,6 +99,11 @@ class Compiler:
         self.form_compiler_options = {**(form_compiler_options or {}), "scalar_type": np.float64}
         self.entity_maps = list(entity_maps or ())
         self._waiting: list[CompiledForm] = []
+        # The first rank builds the library; the others build it only if they cannot see it.
+        for builds in (comm.rank == 0, comm.rank > 0):
+            with shared_errors(comm):
+                if builds:
+                    self.loops = kernel_loops(Path(jit.get_options(jit_options)["cache_dir"]))
 
     def add(self, form: ufl.Form) -> CompiledForm:
         self._waiting.append(CompiledForm(form))
@@ -166,7 +163,10 @@ class Compiler:
 
 
 def _pieces(form: ufl.Form) -> list[ufl.Form]:
-    """DOLFINx takes one mesh, and one set of tags for each kind of integral, in a form."""
+    """DOLFINx takes one mesh, and one set of tags for each kind of integral, in a form.
+
+    Cell integrals are kept apart too, since they have a faster assembler.
+    """
     tags_seen: dict[Any, list[int]] = defaultdict(list)
     pieces: dict[Any, list[Any]] = defaultdict(list)
     for integral in form.integrals():
@@ -181,7 +181,7 @@ def _pieces(form: ufl.Form) -> list[ufl.Form]:
             if id(integral.subdomain_data()) not in seen:
                 seen.append(id(integral.subdomain_data()))
             index = seen.index(id(integral.subdomain_data()))
-        pieces[integral.ufl_domain(), index].append(integral)
+        pieces[integral.ufl_domain(), index, integral.integral_type() == "cell"].append(integral)
     return [ufl.Form(integrals) for integrals in pieces.values()]
 
 

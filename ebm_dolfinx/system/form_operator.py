@@ -9,6 +9,7 @@ import ufl
 
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.system import symbolic
+from ebm_dolfinx.system.assembler import Assembler, Inputs, load_point
 from ebm_dolfinx.system.compiler import CompiledForm, Compiler
 from ebm_dolfinx.system.protocol import Operator, Points, Slope, Term, matrix_of
 from ebm_dolfinx.system.workspace import Workspace
@@ -36,7 +37,9 @@ class FormTerm:
         present = symbolic.terminals(functional)
         self.reads = [function for function in workspace.slots if function in present]
         self.parameters = present - {*workspace.slots, *workspace.rows}
-        self.inputs: tuple[Any, Callable[[Array], Array]] | None = None
+        self.inputs: Inputs = None
+        self._loops = compiler.loops
+        self._assemblers: list[Assembler] = []
         self.vectors: list[tuple[int, CompiledForm]] = []
         self.matrices: list[tuple[int, Any, CompiledForm]] = []
         self._patterns: dict[CompiledForm, tuple[Indices, Indices]] = {}
@@ -52,26 +55,20 @@ class FormTerm:
                     self.matrices.append((row, function, compiler.add(matrix)))
 
     def values(self, points: Points) -> Array:
-        layout = self.workspace.layout
-        values = np.zeros((len(points.times), layout.local_size))
-        for q, vector in enumerate(values):
-            self._load(points, q)
-            for row, form in self.vectors:
-                block = layout.blocks[row]
-                if not len(block.ghosts):
-                    form.add_to(vector[layout.owned[row]])
-                    continue
-                buffer = np.zeros(block.size + len(block.ghosts))
-                form.add_to(buffer)
-                vector[layout.owned[row]] = buffer[: block.size]
-                vector[layout.ghosted[row]] = buffer[block.size :]
+        values = np.zeros((len(points.times), self.workspace.layout.local_size))
+        if not self._assemblers:
+            self._assemblers += [
+                Assembler(form, row, self.workspace, self._loops) for row, form in self.vectors
+            ]
+        for assembler in self._assemblers:
+            assembler.add_to(values, points, self.inputs)
         return values
 
     def slopes(self, points: Points) -> list[Slope]:
         slopes: list[Slope] = []
         for q in range(len(points.times)):
-            self._load(points, q)
             for i, (row, function, form) in enumerate(self.matrices):
+                load_point(self.workspace, form, points, q, self.inputs)
                 indptr, columns, values = form.entries()
                 if q == 0:
                     column, by_state = self.workspace.slots[function]
@@ -96,13 +93,19 @@ class FormTerm:
         )
         return np.repeat(rows_of, np.diff(indptr)), columns_of[columns]
 
-    def _load(self, points: Points, q: int) -> None:
-        self.workspace.load(self.reads, points.state[q], points.effort[q])
-        if self.inputs is not None:
-            constant, signal = self.inputs
-            constant.value = signal(points.times)[q].reshape(constant.ufl_shape)
-        if self.workspace.clock in self.parameters:
-            self.workspace.set_time(points.times[q])
+
+def functional(
+    form: CompiledForm, workspace: Workspace, compiler: Compiler
+) -> Callable[[Array], float]:
+    """Maps a local state to this rank's share of a functional that has been compiled."""
+    assembler, time = Assembler(form, None, workspace, compiler.loops), np.zeros(1)
+
+    def value(state: Array) -> float:
+        share = np.zeros(1)
+        assembler.add_to(share, Points(state[None], state[None], time))
+        return float(share[0])
+
+    return value
 
 
 def split_steady(form: ufl.Form, workspace: Workspace, limit: int) -> tuple[ufl.Form, ufl.Form]:

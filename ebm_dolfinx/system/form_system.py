@@ -15,7 +15,7 @@ from ebm_dolfinx._parallel import largest
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.system import symbolic
 from ebm_dolfinx.system.compiler import Compiler
-from ebm_dolfinx.system.form_operator import FormOperator, FormTerm, split_steady
+from ebm_dolfinx.system.form_operator import FormOperator, FormTerm, functional, split_steady
 from ebm_dolfinx.system.form_port import FormPort, PortForms
 from ebm_dolfinx.system.protocol import Operator, Operators, Stored, System
 from ebm_dolfinx.system.sampling import Modes, SampledTerm, Sampler
@@ -35,8 +35,7 @@ class FormSystem(System):
         ports: Mapping[str, PortForms],
     ):
         self.workspace, self.compiler, self.layout = workspace, compiler, workspace.layout
-        self.energy_form = compiler.add(energy)
-        self._energy_reads = [f for f in workspace.slots if f in symbolic.terminals(energy)]
+        energy_form = compiler.add(energy)
         masses = sum(map(self._mass_coupling, workspace.rate), symbolic.EMPTY)
         self.quadratic_energy, self.other_energy = split_steady(energy, workspace, 2)
         affine, rest = self._variation(self.quadratic_energy), self._variation(self.other_energy)
@@ -46,6 +45,7 @@ class FormSystem(System):
         self.r = FormOperator.of(r, workspace, compiler)
         self.ports = {name: FormPort(port, workspace, compiler) for name, port in ports.items()}
         compiler.compile()
+        self._energy = functional(energy_form, workspace, compiler)
 
         parameters = symbolic.terminals(energy) | self.j.parameters | self.r.parameters
         parameters = parameters.union(*(port.parameters for port in self.ports.values()))
@@ -64,10 +64,7 @@ class FormSystem(System):
         return self._operators
 
     def energy(self, state: Array) -> float:
-        if self._is_point:
-            return self._point_energy(state)
-        self.workspace.load(self._energy_reads, state, state)
-        return self.energy_form.scalar()
+        return self._energy(state)
 
     def read(self) -> Array:
         state = np.zeros(self.layout.size)
@@ -129,7 +126,6 @@ class FormSystem(System):
         layout = self.layout
         modes = [Modes(layout.indices(i), np.eye(b.size)) for i, b in enumerate(layout.blocks)]
         sampler = Sampler(self.workspace, self.compiler, modes, layout.size)
-        self._point_energy = sampler.functional(self.energy_form, None)
 
         def sampled(operator: Operator) -> Operator:
             terms = [

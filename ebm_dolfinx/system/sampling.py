@@ -6,20 +6,18 @@ serves hyper-reduced models, and models on a single cell, whose modes are the un
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import jit
 
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.system import identity
+from ebm_dolfinx.system.assembler import fill_constants
 from ebm_dolfinx.system.compiler import CompiledForm, Compiler
 from ebm_dolfinx.system.entities import Entities, integrals
 from ebm_dolfinx.system.form_operator import FormTerm
-from ebm_dolfinx.system.kernel_loop import kernel_loop
 from ebm_dolfinx.system.protocol import Points, Slope
 from ebm_dolfinx.system.workspace import Workspace
 
@@ -83,8 +81,8 @@ class Kernel:
                 self._inputs.append((columns, slot.by_state, coordinates, matrix))
             first += values.shape[1]
         self._fixed = np.hstack([np.zeros((len(self.weights), 0)), *fixed])
-        self._constants = [(c, c.value.reshape(-1)) for c in piece.form.constants()]
-        self._clock, self._loop = workspace.clock, kernel_loop(sampler.cache)
+        self._constants = piece.form.constants()
+        self._clock, self._loop = workspace.clock, sampler.loops
         self._buffers: dict[int, tuple[Array, Array, Array, tuple[Any, ...]]] = {}
 
     def __call__(self, points: Points, inputs: Any = None) -> Array:
@@ -98,14 +96,7 @@ class Kernel:
             coefficients[:, :, columns] = values.reshape(
                 count, len(self.weights), columns.stop - columns.start
             )
-        first = 0
-        for constant, value in self._constants:
-            if constant is self._clock:
-                value = points.times[:, None]
-            elif inputs is not None and constant is inputs[0]:
-                value = inputs[1](points.times)
-            constants[:, first : first + value.shape[-1]] = value
-            first += value.shape[-1]
+        fill_constants(constants, self._constants, self._clock, points.times, inputs)
         self._loop.lib.tabulate(*arguments)
         return tensors
 
@@ -113,7 +104,7 @@ class Kernel:
         pointer, entities = self._loop.ffi.from_buffer, len(self.weights)
         tensors = np.zeros((count, entities, self._tensor_size))
         coefficients = np.tile(self._fixed, (count, 1, 1))
-        constants = np.zeros((count, sum(len(value) for _, value in self._constants)))
+        constants = np.zeros((count, sum(constant.value.size for constant in self._constants)))
         coordinates, facets, permutations = self._geometry
         arguments: list[Any] = [self._address, count, entities]
         for array in (tensors, coefficients, constants, coordinates):
@@ -139,7 +130,7 @@ class Sampler:
 
     def __init__(self, workspace: Workspace, compiler: Compiler, modes: Sequence[Modes], size: int):
         self.workspace, self.modes, self.size = workspace, modes, size
-        self.cache: Path = jit.get_options(compiler.jit_options)["cache_dir"]
+        self.loops = compiler.loops
         self._entity_maps = compiler.entity_maps
 
     def integrals(self, form: CompiledForm) -> list[Entities]:

@@ -1,0 +1,92 @@
+/* Loops over FFCx's kernels. Python reads the declarations between the two markers. */
+
+#include <stdint.h>
+#include <string.h>
+
+/* interface */
+
+/* A function on the cells. Its value for node n, component c and point q in time is at
+   values[q * stride + first + n * width + c], plus ghost_shift if that is not an owned one. */
+typedef struct {
+  double *values;
+  const int32_t *dofmap;
+  int64_t stride, first, owned, ghost_shift;
+  int nodes, width;
+} field;
+
+/* Element tensors for entities whose data is already packed. */
+void tabulate(uintptr_t kernel, int points, int entities, double *tensors, int tensor_size,
+              const double *coefficients, int coefficient_size, const double *constants,
+              int constant_size, const double *coordinates, int coordinate_size,
+              const int *facets, const uint8_t *permutations);
+
+/* Adds a cell integral to fields[1]. fields[0] is the geometry; the coefficients follow. */
+void assemble(uintptr_t kernel, int points, int cell_count, const int32_t *cells,
+              int field_count, const field *fields, const double *constants, int constant_size);
+
+/* interface */
+
+typedef void (*kernel_t)(double *, const double *, const double *, const double *, const int *,
+                         const uint8_t *, void *);
+
+void tabulate(uintptr_t kernel, int points, int entities, double *tensors, int tensor_size,
+              const double *coefficients, int coefficient_size, const double *constants,
+              int constant_size, const double *coordinates, int coordinate_size,
+              const int *facets, const uint8_t *permutations)
+{
+  memset(tensors, 0, sizeof(double) * points * entities * tensor_size);
+  for (long q = 0; q < points; ++q)
+    for (long e = 0, n = q * entities; e < entities; ++e, ++n)
+      ((kernel_t)kernel)(tensors + n * tensor_size, coefficients + n * coefficient_size,
+                         constants + q * constant_size, coordinates + e * coordinate_size,
+                         facets + 2 * e, permutations + 2 * e, 0);
+}
+
+static inline double *place(const field *f, int64_t cell, int node)
+{
+  int64_t i = (int64_t)f->dofmap[cell * f->nodes + node] * f->width;
+  return f->values + f->first + i + (i < f->owned ? 0 : f->ghost_shift);
+}
+
+static inline void gather(const field *f, int64_t cell, int points, double *rows, int row_size)
+{
+  for (int n = 0; n < f->nodes; ++n) {
+    const double *source = place(f, cell, n);
+    for (int c = 0; c < f->width; ++c, ++rows)
+      for (int q = 0; q < points; ++q)
+        rows[q * row_size] = source[q * f->stride + c];
+  }
+}
+
+void assemble(uintptr_t kernel, int points, int cell_count, const int32_t *cells,
+              int field_count, const field *fields, const double *constants, int constant_size)
+{
+  const field mesh = fields[0], target = fields[1];
+  int size = 0, rows = target.nodes * target.width;
+  for (int f = 2; f < field_count; ++f)
+    size += fields[f].nodes * fields[f].width;
+  double x[3 * mesh.nodes], w[points * size + 1], tensors[points * rows], lost = 0;
+  memset(tensors, 0, sizeof tensors);
+  for (int e = 0; e < cell_count; ++e) {
+    for (int n = 0; n < mesh.nodes; ++n)
+      memcpy(x + 3 * n, mesh.values + 3L * mesh.dofmap[(int64_t)cells[e] * mesh.nodes + n], 24);
+    for (int f = 2, first = 0; f < field_count; first += fields[f].nodes * fields[f].width, ++f)
+      gather(fields + f, cells[e], points, w + first, size);
+    for (int q = 0; q < points; ++q)
+      ((kernel_t)kernel)(tensors + q * rows, w + q * size, constants + q * constant_size, x, 0, 0, 0);
+    if (!target.dofmap) {
+      /* A functional, at one point. Kahan's sum keeps its round-off from growing with the mesh. */
+      double term = *tensors - lost, sum = *target.values + term;
+      lost = (sum - *target.values) - term;
+      *target.values = sum, *tensors = 0;
+      continue;
+    }
+    double *entry = tensors;
+    for (int n = 0; n < target.nodes; ++n) {
+      double *sum = place(&target, cells[e], n);
+      for (int c = 0; c < target.width; ++c, ++entry)
+        for (int q = 0; q < points; ++q)
+          sum[q * target.stride + c] += entry[q * rows], entry[q * rows] = 0;
+    }
+  }
+}
