@@ -59,6 +59,13 @@ def allen_cahn(u, width=0.01, **options):
     )
 
 
+def rerun(model, earlier, fields, **options):
+    """Solve on the times of a stored run, from the start that these fields had in it."""
+    for field in fields:
+        field.x.array[:] = earlier(field, earlier.t[0]).x.array
+    return ebm.solve(model, earlier.t, **options)
+
+
 def integral(form):
     compiled = fem.form(form)
     return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))

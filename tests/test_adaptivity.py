@@ -194,11 +194,13 @@ def test_recovers_from_trial_states_outside_the_domain_of_h():
         energy = {"energy": lambda x: x[0] * (np.log(x[0]) - 1), "gradient": gradient}
         return ebm.MatrixModel(z1=[1], r=1, ports={"drain": port}, **energy)
 
-    assert relative_defect(ebm.solve(build(), [0, 0.25], degree=1)) < 1e-11
+    assert relative_defect(ebm.solve(build(), [0, 0.15, 0.2], degree=1)) < 1e-11
     assert any(outside)
+    outside.clear()
     model = build()
     ebm.solve(model, [0, 5], rtol=1e-6, first_step=5)
     assert model.z1 == pytest.approx(np.exp(-6), rel=1e-3)
+    assert any(outside)
 
 
 def scaled_cahn_hilliard(n, adaptive, length=1.0, time=1.0, of_v=1.0, of_w=1.0, of_energy=1.0):

@@ -136,7 +136,8 @@ def test_singular_p_laplacian_converges_at_degree_4(q):
 
 @pytest.mark.parametrize("projected", [True, False])
 def test_doubly_nonlinear_order_with_and_without_the_time_projection(projected):
-    errors = [reproduce_paper.doubly_nonlinear_errors(2, 0.1 / n, 3, projected) for n in (64, 128)]
+    counts = (256, 512) if projected else (64, 128)
+    errors = [reproduce_paper.doubly_nonlinear_errors(2, 0.1 / n, 3, projected) for n in counts]
     assert order(errors) == pytest.approx([3], abs=0.3)
 
 

@@ -169,6 +169,8 @@ class ManifoldSystem(ReducedSystem):
         )
         self._source: Operators | None = None
         self._written: Array | None = None
+        # Finding the start also checks the user's functions, while their mistakes are near.
+        self.read()
         if full.constraints is not None:
             none = np.zeros(0, dtype=np.intp)
             self.constraints = dataclasses.replace(

@@ -64,7 +64,7 @@ class Auditor:
         self, x: Array, energy: float, solve_again: Callable[[Array, bool], Array]
     ) -> tuple[Array, Array, Entry]:
         """The slab's local x, its end state and its entry, given H at its start. Collective."""
-        slab, verified, escaped = self._slab, False, False
+        slab, verified = self._slab, False
         while True:
             local = slab.layout.with_ghosts(x)
             end = slab.end_state(local)
@@ -74,11 +74,6 @@ class Auditor:
             flow += sum(map(abs, entry.supplied_by.values()))
             self._largest_flow = max(self._largest_flow, flow if math.isfinite(flow) else 0.0)
             size = max(abs(energy), abs(entry.energy)) + 20 * flow
-            if not math.isfinite(defect) and self._automatic and not escaped:
-                # Points nearer to the slab's end may keep it within the domain of H.
-                self.raise_points(4 * self.points)
-                x, escaped = solve_again(0 * x, False), True
-                continue
             if defect <= self._round_off * size + self._cancellation or not math.isfinite(defect):
                 break
             if self._has_warned and not self._automatic:

@@ -13,6 +13,7 @@ from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.stepping import tables
 from ebm_dolfinx.stepping.ledger import Entry
+from ebm_dolfinx.stepping.settings import require_count
 from ebm_dolfinx.system.protocol import CHANGES, System
 
 
@@ -120,10 +121,17 @@ class Solution:
         index = min(int(np.searchsorted(ends, t - 4 * np.spacing(abs(t)))), len(ends) - 1)
         return system.extract(field, polynomials[index].at(system, t, effort), effort)
 
-    def snapshots(self, field: Field, *, effort: bool = False) -> list[Any]:
-        """A field, or its effort, at each of the times `t`, for `pod`. Needs `store=True`."""
-        count = len(self._stored()[1]) + 1
-        return [self(field, t, effort=effort) for t in self.t[-count:]]
+    def snapshots(self, field: Field, *, per_step: int = 1, effort: bool = False) -> list[Any]:
+        """A field, or its effort, at each of the times `t`, for `pod`. Needs `store=True`.
+
+        Args:
+            per_step: How many to take from each slab, evenly spaced. A basis needs more than one
+                if the solution changes much within a slab.
+        """
+        require_count("per_step", per_step, 1)
+        ends = self.t[-len(self._stored()[1]) - 1 :]
+        inner = np.linspace(ends[:-1], ends[1:], per_step, endpoint=False, axis=1)
+        return [self(field, t, effort=effort) for t in np.append(inner, ends[-1])]
 
     def __repr__(self) -> str:
         lines = [f"Solution: {len(self.defect)} steps from t = {self.t[0]:g} to {self.t[-1]:g}"]

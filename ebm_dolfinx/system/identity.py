@@ -88,8 +88,13 @@ def reorient(space: fem.FunctionSpace, cells: Indices, values: Array, back: bool
     """
     if not space.element.needs_dof_transformations or not values.size:
         return values
+    if space.ufl_element().is_mixed:
+        # DOLFINx transforms only the parts of a mixed element.
+        parts = [space.sub(i) for i in range(space.num_sub_spaces)]
+        pieces = np.split(values, np.cumsum([V.element.space_dimension for V in parts])[:-1], 1)
+        return np.hstack([reorient(V, cells, piece, back) for V, piece in zip(parts, pieces)])
     flat = values.flatten()
     permutations = space.mesh.topology.get_cell_permutation_info()[cells]
     apply = space.element.Tt_inv_apply if back else space.element.Tt_apply
-    apply(flat, permutations, values.shape[2])
+    apply(flat, permutations, space.ufl_element().block_size * values.shape[2])
     return flat.reshape(values.shape)
