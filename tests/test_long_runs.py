@@ -1,8 +1,6 @@
 """No rank is left waiting, and nothing piles up."""
 
 import gc
-import os
-from pathlib import Path
 
 from mpi4py import MPI
 

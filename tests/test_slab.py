@@ -1,5 +1,7 @@
 """The slab equations and their solver."""
 
+from contextlib import nullcontext
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -208,6 +210,41 @@ def test_iterative_path_gives_the_direct_result(k):
         assert distance(*fields) < 1e-11
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("storage", [1.0, 0.0])
+def test_iterative_path_splits_fields_on_unlike_spaces(storage):
+    """With no storage, p has no diagonal block for a multiplicative split to work on."""
+    domain, states = square(12), []
+    for iterative in (False, True):
+        u, p = function(domain, ("Lagrange", 2), values=bump), function(domain, name="p")
+        q = ebm.lumped(domain)
+        model = ebm.Model(
+            z1=[u, q],
+            z3=p,
+            energy=(inner(grad(u), grad(u)) + (u - q) ** 2) * dx,
+            j=lambda e, phi, u=u, p=p: (e[p] * phi[u] - e[u] * phi[p]) * dx,
+            r=lambda e, phi, u=u, p=p, q=q: (
+                (e[u] * phi[u] + e[q] * phi[q] + storage * e[p] * phi[p]) * dx
+            ),
+        )
+        falls_back = iterative and not storage
+        with pytest.warns(ebm.EBMWarning, match="is factorised") if falls_back else nullcontext():
+            solution = ebm.solve(model, [0, 1e-3, 2e-3], iterative=iterative)
+        states.append(u)
+        assert relative_defect(solution) < 1e-10
+    assert distance(*states) < 1e-11
+
+
+@pytest.mark.parallel
+def test_multigrid_iterations_hardly_grow_with_the_mesh():
+    counts = []
+    for n in (24, 96):
+        model, _, _ = paper_models.cahn_hilliard(n)
+        counts.append(ebm.solve(model, [0, 1e-3], iterative=True).stats["krylov_iterations"])
+    assert counts[1] < 2 * counts[0]
+
+
 def heat_with_field():
-    u = function(square(24), values=bump)
-    return heat(u, "z2"), u
+    u = function(square(24))
+    port = ebm.Port(lambda a, phi: a * phi[u] * ds, 100.0)
+    return heat(u, "z2", ports={"wall": port}), u

@@ -59,9 +59,12 @@ def test_stepper_takes_the_same_steps_as_solve_and_updates_ghosts():
     solution = ebm.solve(allen_cahn(fields[0]), [0, 0.25, 0.5])
     with ebm.Stepper(allen_cahn(fields[1])) as stepper:
         steps = [stepper.step(0.25) for _ in range(2)]
-    assert [step.energy for step in steps] == solution.energy[1:].tolist()
-    fields[0].x.scatter_forward()
-    assert distance(*fields) == 0
+    # MUMPS sums in the order in which messages arrive, so two runs may differ in the last digit.
+    assert [step.energy for step in steps] == pytest.approx(solution.energy[1:], abs=1e-15)
+    assert distance(*fields) < 1e-15
+    scattered = fields[1].copy()
+    scattered.x.scatter_forward()
+    assert distance(scattered, fields[1]) == 0
 
 
 def test_changed_constant_function_and_field_take_effect_and_are_booked():

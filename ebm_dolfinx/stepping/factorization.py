@@ -1,12 +1,13 @@
 """Solves with one assembled matrix, by the fastest method that proves accurate on it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.stepping import options
 from ebm_dolfinx.stepping.assembly import Assembly, Pins, node_width
@@ -30,12 +31,18 @@ class Method(NamedTuple):
         accuracy: The error that a test solve may have; None for no test.
         blocked: Whether to store the matrix by nodes (BAIJ).
         sweeps: Rounds of scaling single rows and columns.
+        prepare: Does what options cannot, before each set-up of the preconditioner.
+        notice: A warning to give on falling back to this method.
+        needs_diagonal: Whether a zero on the diagonal rules it out. GAMG would crash on one.
     """
 
     options: Mapping[str, Any] | None
     accuracy: float | None
     blocked: bool = False
     sweeps: int = 0
+    prepare: Callable[[PETSc.PC, PETSc.Mat], None] | None = None
+    notice: str = ""
+    needs_diagonal: bool = False
 
 
 def is_dense(layout: Layout, copies: int) -> bool:
@@ -44,8 +51,12 @@ def is_dense(layout: Layout, copies: int) -> bool:
     return not layout.sizes_by_rank[1:].any() and copies * layout.global_size <= limit
 
 
-def direct_methods(layout: Layout, copies: int, prefix: str) -> list[Method]:
-    """Candidates in order of speed. The last ones pivot."""
+def direct_methods(layout: Layout, copies: int, prefix: str, exact: bool) -> list[Method]:
+    """Candidates in order of speed. The last ones pivot.
+
+    Args:
+        exact: Whether solves must be accurate, rather than good enough to iterate with.
+    """
     if options.is_set(prefix, "ksp_type", "pc_type", "pc_factor_mat_solver_type"):
         return [Method({"ksp_type": "preonly", "pc_type": "lu"}, None)]
     serial, size = layout.comm.size == 1, copies * layout.global_size
@@ -56,6 +67,14 @@ def direct_methods(layout: Layout, copies: int, prefix: str) -> list[Method]:
     if serial and (layout.dimension <= 2 or size <= 5000) and (node_width(layout) or size <= 5000):
         ordering = {"pc_factor_mat_ordering_type": "nd"}
         methods.append(Method(lu | ordering, 1e-7, blocked=True))
+    if not (serial or exact) and layout.dimension == 2 and node_width(layout):
+        # Within a short step, influence reaches few cells. Each rank can then factorise its own
+        # part with a margin, and needs no coarse problem.
+        schwarz = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "lu"}
+        schwarz["sub_pc_factor_mat_ordering_type"] = "nd"
+        for overlap in (12, 32):
+            if layout.sizes_by_rank.sum(axis=1).min() >= 40 * overlap**2:
+                methods.append(Method(schwarz | {"pc_asm_overlap": overlap}, 3e-2, blocked=True))
     for package in ("mumps", "superlu_dist", "superlu", "umfpack"):
         if PETSc.Sys.hasExternalPackage("suitesparse" if package == "umfpack" else package):
             pivoting: dict[str, Any] = lu | {"pc_factor_mat_solver_type": package}
@@ -64,6 +83,14 @@ def direct_methods(layout: Layout, copies: int, prefix: str) -> list[Method]:
             roomy = pivoting | {"mat_mumps_icntl_14": 400} if package == "mumps" else pivoting
             return [*methods, Method(pivoting, 1e-6), Method(roomy, 1e-3, sweeps=12)]
     return [*methods, Method({"ksp_type": "preonly", "pc_type": "redundant"}, 1e-3, sweeps=12)]
+
+
+def _has_zero_on_diagonal(mat: PETSc.Mat) -> bool:
+    diagonal = mat.getDiagonal()
+    diagonal.abs()
+    least = diagonal.min()[1]
+    diagonal.destroy()
+    return bool(least == 0)
 
 
 class Factorization:
@@ -99,6 +126,8 @@ class Factorization:
                 self._scaled_for = tau
             error = self._set_up(method, pieces)
             if method.accuracy is None or self.accuracy <= method.accuracy:
+                if method.notice and index != first:
+                    warn(method.notice)
                 self._method = index
                 size = self._layout.size
                 self._row_scale = self._assembly.row_scale[:size]
@@ -138,6 +167,9 @@ class Factorization:
             rhs = matrix @ self._probe
         else:
             mat = self._assembly.sparse(pieces)
+            if method.needs_diagonal and _has_zero_on_diagonal(mat):
+                self.accuracy = np.inf
+                return self._probe
             with options.defaults(self._prefix, method.options):
                 self._set_up_ksp(mat, method)
             if method.accuracy is None:
@@ -163,6 +195,8 @@ class Factorization:
             self._ksp.setFromOptions()
             if self._ksp.pc.getType() == "fieldsplit":
                 self._name_splits(self._ksp.pc)
+        if method.prepare is not None:
+            method.prepare(self._ksp.pc, mat)
         self._ksp.setUp()
         self._ksp.pc.setUpOnBlocks()
 

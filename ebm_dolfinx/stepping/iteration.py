@@ -26,6 +26,9 @@ class Iteration:
     Args:
         evaluate: Gives the residual at x, or None if it is not finite.
         advance: Counts an iteration. It raises when there have been too many.
+
+    Attributes:
+        correction: The last one that `chord` made.
     """
 
     def __init__(
@@ -54,7 +57,7 @@ class Iteration:
         best, best_correction = start, None
         cheap = self._linear.preconditioner.price <= 3
         while True:
-            correction = yardstick.measure(
+            correction = self.correction = yardstick.measure(
                 x, -self._linear.solve(residual, yardstick.scales(sizes))
             )
             sizes = correction.sizes

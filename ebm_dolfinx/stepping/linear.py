@@ -98,9 +98,7 @@ class LinearSolver:
             ksp.setTolerances(rtol=rtol or 0.05)
         krylov = rtol is not None or not self._chooses_type
         if krylov and sizes is not None and self._assembly is None:
-            self._sizes = np.where(sizes > 1e-250, sizes, sizes.max() or 1.0)[
-                self._slab.layout.group
-            ]
+            self._sizes = self._filled(sizes, rhs)[self._slab.layout.group]
         with self._slab.statistics.phases["linear_solve"]:
             self._rhs.array_w[:] = rhs.ravel()
             ksp.solve(self._rhs, self._solution)
@@ -119,7 +117,10 @@ class LinearSolver:
         solution = self.solve(residual, sizes, 1e-4)
         if self._ksp.reason < 0 and not self.preconditioner.whole and self._assembly is None:
             if self._iterative:
-                raise SlabFailure("the Krylov solver did not converge")
+                raise SlabFailure(
+                    "the Krylov solver did not converge; multigrid may not suit this model, so "
+                    "choose a preconditioner with 'spatial_' options or leave out `iterative`"
+                )
             if self._last_resort is None:
                 self._last_resort = Preconditioner(self._slab, self._spatial_prefix, whole=True)
             self.preconditioner = self._last_resort
@@ -133,6 +134,13 @@ class LinearSolver:
                 item.close()
         for petsc_object in (self.shell, self._rhs, self._solution):
             petsc_object.destroy()
+
+    def _filled(self, sizes: Array, rhs: Array) -> Array:
+        """A field that starts from rest takes its size from the correction."""
+        if (sizes <= 1e-100).any():
+            found = self._slab.layout.peaks(self.preconditioner.apply(rhs))[0]
+            sizes = np.maximum(sizes, np.nan_to_num(found, posinf=0.0))
+        return np.where(sizes > 1e-250, sizes, sizes.max() if sizes.max() > 1e-250 else 1.0)
 
     def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.jacobian is not None

@@ -13,7 +13,7 @@ from ebm_dolfinx._types import Array
 from ebm_dolfinx.stepping import options
 from ebm_dolfinx.stepping.anderson import Anderson
 from ebm_dolfinx.stepping.callbacks import Callbacks, poison
-from ebm_dolfinx.stepping.convergence import TOLERANCE, Yardstick
+from ebm_dolfinx.stepping.convergence import TOLERANCE, Correction, Yardstick
 from ebm_dolfinx.stepping.factorization import SlabFailure
 from ebm_dolfinx.stepping.iteration import NOT_FINITE, Iterate, Iteration
 from ebm_dolfinx.stepping.linear import LinearSolver
@@ -168,7 +168,8 @@ class SlabSolver:
             counted_from = self._iterations
             best, solved = iteration.chord(start, sizes, fresh)
             if solved:
-                self._review(self._iterations - counted_from, yardstick, best.x)
+                count = self._iterations - counted_from
+                self._review(count, yardstick, best.x, iteration.correction)
                 return best.x
             if fresh and best is start:
                 break
@@ -235,13 +236,18 @@ class SlabSolver:
         self._affine, self._factored_tau = self.slab.affine, self.slab.tau
         self._excess, self._fewest, self._trusted = 0.0, np.inf, False
 
-    def _review(self, iterations: int, yardstick: Yardstick, x: Array) -> None:
+    def _review(self, iterations: int, yardstick: Yardstick, x: Array, last: Correction) -> None:
         """Factors are renewed once the iterations they have cost in excess would pay for it."""
         self._fewest = min(self._fewest, iterations)
         if not (self.slab.is_linear and self._matches()):
             self._excess += max(0, iterations - self._fewest - 0.5)
         # Once a second correction has proved the factors exact, one solve is enough.
-        self._trusted = self.slab.is_linear and self.linear.is_exact and iterations == 2
+        self._trusted = (
+            self.slab.is_linear
+            and self.linear.is_exact
+            and iterations == 2
+            and (yardstick.error(last) <= 10 * TOLERANCE or yardstick.is_round_off(x, last))
+        )
         self._noisy = yardstick.noise is not None and bool(
             (yardstick.noise > 1e-12 * (self.slab.layout.peaks(x)[0])).any()
         )

@@ -44,8 +44,10 @@ class Preconditioner:
         self._factors: list[Factorization] = []
         for block in self._splitting.blocks if self.exact else self._splitting.blocks[:1]:
             copies = block.stop - block.start
-            choose = multigrid_methods if iterative else direct_methods
-            methods = choose(layout, copies, prefix)
+            if iterative:
+                methods = multigrid_methods(layout, prefix)
+            else:
+                methods = direct_methods(layout, copies, prefix, whole or slab.is_linear)
             self._factors.append(Factorization(layout, copies, pins_of(slab), methods, prefix))
         self.price = 3.0 if whole else 3 + layout.global_size ** (layout.dimension / 6) / 6
         if iterative:
