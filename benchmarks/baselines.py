@@ -15,7 +15,7 @@ from dolfinx.fem.petsc import NonlinearProblem, assemble_matrix
 from numpy.polynomial import Legendre, legendre
 from ufl import dx, grad, inner
 
-JIT = {"cffi_extra_compile_args": ["-O2", "-ftree-vectorize", "-g0", "-w", "-march=native"]}
+JIT = {"cffi_extra_compile_args": ["-O3", "-fno-math-errno", "-g0", "-w", "-march=native"]}
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 NEWTON = MUMPS | {
     "snes_linesearch_type": "none",
@@ -41,7 +41,7 @@ def vector_field(c, components):
     return fem.Function(fem.functionspace(domain, element))
 
 
-def unrolled(c, k, tau, steps):
+def unrolled(c, tau, steps, k):
     """The package's scheme for PFHub 1b as one form. Newton starts from the last slab."""
     x = vector_field(c, 2 * k)
     test = ufl.TestFunction(x.function_space)
@@ -67,7 +67,7 @@ def unrolled(c, k, tau, steps):
     return run
 
 
-def midpoint(c, tau, steps):
+def midpoint(c, tau, steps, rtol=1e-8):
     """The implicit midpoint rule for PFHub 1b. Newton starts from the last step's rate."""
     x, step = vector_field(c, 2), fem.Constant(c.function_space.mesh, tau)
     (rate, mu), test = ufl.split(x), ufl.TestFunction(x.function_space)
@@ -75,8 +75,7 @@ def midpoint(c, tau, steps):
     form = (well(middle) - mu) * test[0] + 2 * inner(grad(middle), grad(test[0]))
     form += rate * test[1] + 5 * inner(grad(mu), grad(test[1]))
     problem = newton(form * dx(degree=4), x)
-    # An error of 1e-6 in c needs no more than this of the rate.
-    problem.solver.setTolerances(rtol=1e-3)
+    problem.solver.setTolerances(rtol=rtol)
 
     def run():
         for _ in range(steps):
@@ -86,8 +85,39 @@ def midpoint(c, tau, steps):
     return run
 
 
+def factorised(matrix, solver):
+    ksp = PETSc.KSP().create(MPI.COMM_WORLD)
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    ksp.pc.setType("lu")
+    ksp.pc.setFactorSolverType(solver)
+    return ksp
+
+
 def crank_nicolson(u, v, tau, steps, solver):
-    """The wave equation, with v eliminated, so that one scalar matrix is factorised once."""
+    """The wave equation as a first-order system in (u, v), factorised once."""
+    z = vector_field(u, 2)
+    trial, test = ufl.TrialFunction(z.function_space), ufl.TestFunction(z.function_space)
+    flow = trial[1] * test[0] - inner(grad(trial[0]), grad(test[1]))
+    sides = [(inner(trial, test) + sign * tau / 2 * flow) * dx for sign in (-1, 1)]
+    forms = fem.form(sides, jit_options=JIT)
+
+    def run():
+        left, right = (assemble_matrix(form) for form in forms)
+        left.assemble()
+        right.assemble()
+        z.x.array[0::2], z.x.array[1::2] = u.x.array, v.x.array
+        ksp, state, rhs = factorised(left, solver), z.x.petsc_vec, left.createVecLeft()
+        for _ in range(steps):
+            right.mult(state, rhs)
+            ksp.solve(rhs, state)
+        u.x.array[:], v.x.array[:] = z.x.array[0::2], z.x.array[1::2]
+
+    return run
+
+
+def eliminated(u, v, tau, steps, solver):
+    """The same scheme with one field eliminated by hand, so that the matrix is scalar."""
     trial, test = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)
     forms = fem.form([trial * test * dx, inner(grad(trial), grad(test)) * dx], jit_options=JIT)
 
@@ -95,11 +125,7 @@ def crank_nicolson(u, v, tau, steps, solver):
         mass, stiffness = (assemble_matrix(form) for form in forms)
         mass.assemble()
         stiffness.assemble()
-        ksp = PETSc.KSP().create(MPI.COMM_WORLD)
-        ksp.setOperators(mass + tau**2 / 4 * stiffness)
-        ksp.setType("preonly")
-        ksp.pc.setType("lu")
-        ksp.pc.setFactorSolverType(solver)
+        ksp = factorised(mass + tau**2 / 4 * stiffness, solver)
         position, velocity = u.x.petsc_vec, v.x.petsc_vec
         rhs, force, mean = (position.duplicate() for _ in range(3))
         for _ in range(steps):

@@ -202,5 +202,5 @@ def _native_flags(comm: MPI.Comm) -> dict[str, Any]:
     if len(set(comm.allgather(_processor()))) > 1 or not _processor() or chosen:
         return {}
     # The macro enters the cache key, so unlike nodes that share a cache never share a module.
-    flags = ["-O2", "-ftree-vectorize", "-g0", "-w", "-march=native", f"-DEBM_CPU_{_processor()}"]
+    flags = ["-O3", "-fno-math-errno", "-g0", "-w", "-march=native", f"-DEBM_CPU_{_processor()}"]
     return {"cffi_extra_compile_args": flags}
