@@ -11,7 +11,6 @@ from ebm_dolfinx.stepping.assembly import node_width
 from ebm_dolfinx.stepping.factorization import Method, direct_methods
 from ebm_dolfinx.system.layout import Layout
 
-
 _CYCLE: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "gamg"}
 _NOTICE = (
     "Multigrid does not suit this model's equations, so a matrix is factorised. Choose a "
