@@ -1,0 +1,18 @@
+# Build from the top of a clone: docker build -f docker/Dockerfile -t ebm .
+FROM ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
+
+# One thread for each rank; and Open MPI refuses root unless told.
+ENV OMP_NUM_THREADS=1 \
+    OPENBLAS_NUM_THREADS=1 \
+    OMPI_ALLOW_RUN_AS_ROOT=1 \
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+
+WORKDIR /opt/ebm
+COPY pyproject.toml README.md LICENSE ./
+COPY ebm_dolfinx ebm_dolfinx
+COPY demos demos
+RUN python3 -m pip install --no-cache-dir --break-system-packages ".[plot]"
+
+# The demos write to results/. Mount a folder there.
+WORKDIR /data
+CMD ["python3", "/opt/ebm/demos/cahn_hilliard.py"]
