@@ -8,9 +8,11 @@ import resource
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import baselines
 import numpy as np
@@ -20,6 +22,8 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx import _parallel
+from ebm_dolfinx.system.layout import Layout
 
 WORLD = MPI.COMM_WORLD
 
@@ -120,7 +124,7 @@ def cube(kind, n, degree):
     return result | {"unknowns": len(fields) * (n + 1) ** 3}
 
 
-def reduction(kind, n, modes=30):
+def reduction(kind, n, modes=20):
     domain = mesh.create_unit_square(WORLD, n, n)
     eps = fem.Constant(domain, 0.1)
     model, fields, start = phase_field(kind, domain, eps)
@@ -157,6 +161,35 @@ def reduction(kind, n, modes=30):
         "unseen": error(unseen, exact),
         "defect": np.abs(unseen.defect).max() / np.abs(np.diff(unseen.energy)).max(),
     }
+
+
+def traffic():
+    """The messages and reductions of rank 0 in a step of PFHub 1b, ours and PETSc's."""
+    counts = Counter()
+
+    class Counting(MPI.Intracomm):
+        def Allreduce(self, *arguments, **options):
+            counts["our reductions"] += 1
+            return super().Allreduce(*arguments, **options)
+
+    def exchange(layout, vectors, original=Layout._buffer):
+        counts["our halo exchanges"] += 1
+        return original(layout, vectors)
+
+    Layout._buffer = exchange
+    _parallel._private[tuple(range(WORLD.size))] = Counting(WORLD.Dup())
+    PETSc.Log.begin()
+    with ebm.Stepper(pfhub.build(128)[0]) as stepper:
+        marks = []
+        for _ in range(2):
+            for _ in range(10):
+                stepper.step(1.0)
+            log = PETSc.Log.Event("EBMStep").getPerfInfo()
+            counts["PETSc's reductions"] = log["numReductions"]
+            counts["PETSc's messages"] = log["numMessages"]
+            counts["iterations"] = stepper.solution.stats["iterations"]
+            marks.append(counts.copy())
+    return {"per step": {name: (marks[1][name] - marks[0][name]) / 10 for name in counts}}
 
 
 def many_steps():

@@ -128,12 +128,17 @@ def reduction(*files):
             print(f"{kind}, {n} x {n}: {ours['full'] / ours['time']:.0f}x; {figures}")
 
 
+def traffic(*files):
+    print(job("traffic", 2)["per step"])
+
+
 def endurance(*files):
     print("MB on rank 0 after 1,000 and 10,000 steps:", job("many_steps", 2)["mb"])
     print("MB on rank 0 after 300 and 3,000 models:", job("many_models", 2)["mb"])
 
 
-CASES = [unrolled, accuracy, degree, wave, ranks, circuit, multigrid, reduction, endurance]
+CASES = [unrolled, accuracy, degree, wave, ranks, circuit]
+CASES += [multigrid, reduction, traffic, endurance]
 
 if __name__ == "__main__":
     by_name = {case.__name__: case for case in CASES}

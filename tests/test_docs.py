@@ -21,7 +21,9 @@ def code(page, language="python"):
 @pytest.mark.parametrize("page", filter(code, PAGES), ids=lambda page: page.stem)
 def test_code_runs_without_warnings(page, tmp_path):
     script = code(page)
-    prelude = "import warnings, ebm_dolfinx\nwarnings.simplefilter('error', ebm_dolfinx.EBMWarning)\n"
+    prelude = (
+        "import warnings, ebm_dolfinx\nwarnings.simplefilter('error', ebm_dolfinx.EBMWarning)\n"
+    )
     ranks = 2 if "COMM_WORLD" in script else 1
     output = run_python("-m", "mpi4py", "-c", prelude + script, ranks=ranks, cwd=tmp_path)
     if page.stem == "README":

@@ -37,7 +37,9 @@ def train(
         kernels = [Kernel(e, np.ones(len(e)), blocks, sampler, MPI.COMM_SELF) for e in group]
         places = [np.searchsorted(keys, keys_of[entities]) for entities in group]
         conditions.append(_conditions(comm, kernels, places, len(keys), samples, inputs, rtol))
-    return _select(comm, np.hstack(conditions), keys, rtol)
+    shares = np.hstack(conditions)
+    conditions.clear()
+    return _select(comm, shares, keys, rtol)
 
 
 def _conditions(
@@ -64,11 +66,17 @@ def _conditions(
     mixtures = mixtures[:, squares > max(0.01 * rtol, 1e-7) ** 2 * squares[-1]]
     modes = kernels[0].bases[0].shape[2] if kernels[0].bases else 1
     shares = np.zeros((count, mixtures.shape[1] * modes))
+    gross = np.zeros(shares.shape[1])
     for kernel, where, values in zip(kernels, places, tensors):
-        components = np.moveaxis(np.tensordot(mixtures.T, values, 1), 0, 1)
-        products = components @ kernel.bases[0] if kernel.bases else components
-        shares[where] += products.reshape(len(where), shares.shape[1])
-    sums = total(comm, np.array([shares.sum(axis=0), np.abs(shares).sum(axis=0)]))
+        # In chunks, since `shares` is the largest array of the whole training.
+        for chunk in (slice(i, i + 512) for i in range(0, len(where), 512)):
+            products = np.moveaxis(np.tensordot(mixtures.T, values[:, chunk], 1), 0, 1)
+            if kernel.bases:
+                products = products @ kernel.bases[0][chunk]
+            products = products.reshape(len(products), shares.shape[1])
+            shares[where[chunk]] += products
+            gross += np.abs(products).sum(axis=0)
+    sums = total(comm, np.array([shares.sum(axis=0), gross]))
     # Sums that cancel to nothing need not be matched to their last digit.
     shares /= max(np.linalg.norm(sums[0]), 1e-3 * np.linalg.norm(sums[1]), 1e-300)
     return shares
@@ -77,7 +85,7 @@ def _conditions(
 def _select(comm: MPI.Comm, shares: Array, keys: Keys, rtol: float) -> tuple[Cubature, float]:
     """Greedy non-negative least squares, with several entities added in each round."""
     sums = total(comm, shares.sum(axis=0))
-    norms = np.linalg.norm(shares, axis=1)
+    norms = np.sqrt(np.einsum("ij,ij->i", shares, shares))
     chosen, rows, weights = keys[:0], shares[:0], np.zeros(0)
     residual, errors = sums, [float(np.linalg.norm(sums))]
     while errors[-1] > rtol and (len(errors) < 6 or errors[-1] < 0.999 * errors[-6]):
