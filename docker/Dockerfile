@@ -11,6 +11,8 @@ WORKDIR /opt/ebm
 COPY pyproject.toml README.md LICENSE ./
 COPY ebm_dolfinx ebm_dolfinx
 COPY demos demos
+# A local folder has no version to pin.
+# hadolint ignore=DL3013
 RUN python3 -m pip install --no-cache-dir --break-system-packages ".[plot]"
 
 # The demos write to results/. Mount a folder there.
