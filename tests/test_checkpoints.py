@@ -49,6 +49,7 @@ def moved(tmp_path_factory):
     return folder
 
 
+@pytest.mark.starts_mpirun
 @pytest.mark.parametrize("name", NAMES)
 def test_from_2_ranks_to_3_to_1(name, moved):
     assert (moved / f"{name}.ebm").exists()
@@ -134,6 +135,7 @@ def test_twenty_kills_at_random_moments(tmp_path):
     assert_job_finishes_right(tmp_path)
 
 
+@pytest.mark.starts_mpirun
 @pytest.mark.parametrize(
     ("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)]
 )

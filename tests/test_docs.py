@@ -18,6 +18,7 @@ def code(page, language="python"):
     return "\n".join(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
 
 
+@pytest.mark.starts_mpirun
 @pytest.mark.parametrize("page", [p for p in PAGES if code(p)], ids=lambda page: page.stem)
 def test_code_runs_without_warnings(page, tmp_path):
     script = code(page)

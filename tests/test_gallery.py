@@ -135,6 +135,7 @@ def test_pendulum_keeps_its_energy_length_and_period():
     assert path[[9, 19, -1]] == pytest.approx(np.array([[0, -1], [-1, 0], [1, 0]]), abs=1e-6)
 
 
+@pytest.mark.starts_mpirun
 @pytest.mark.parametrize("name", ["biot", "wave_equation", "magnetics_3d", "power_network"])
 def test_demo_draws_its_picture_under_mpirun(name, tmp_path):
     output = run_python(ROOT / "demos" / f"{name}.py", ranks=2, cwd=tmp_path)

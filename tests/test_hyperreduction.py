@@ -41,7 +41,6 @@ def compare(model, fields, times=TIMES, modes=6, rtol=1e-7, unreduced=()):
     return full, reduced, sampled
 
 
-@pytest.mark.three_ranks
 def test_cahn_hilliard_on_few_cells():
     model, v, w = paper_models.cahn_hilliard(24)
     full, reduced, sampled = compare(model, [v, w], modes=5, rtol=1e-5)

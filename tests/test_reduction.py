@@ -37,7 +37,7 @@ def whole_basis(field):
     return ebm.pod(snapshots)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_cahn_hilliard_with_few_modes_balances_and_converges():
     model, v, w = paper_models.cahn_hilliard()
     full, errors = ebm.solve(model, TIMES, store=True), []
