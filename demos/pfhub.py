@@ -49,7 +49,7 @@ def build(n, order=1, comm=MPI.COMM_WORLD):
     return model, c
 
 
-def run(n=96, end=1000):
+def run(n=48, end=1000):
     model, c = build(n, order=2)
     times = [0, *(t for t in RANGES if t <= end)]
     solution = ebm.solve(model, times, rtol=1e-2)

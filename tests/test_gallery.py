@@ -39,7 +39,7 @@ def test_cahn_hilliard_separates():
 
 
 def test_pfhub_lies_within_3_percent_of_the_uploaded_results():
-    solution, _, energies = pfhub.run(n=64, end=50)
+    solution, _, energies = pfhub.run(end=50)
     assert solution.energy[0] == pytest.approx(319.04, abs=0.01)
     assert 0.97 * pfhub.RANGES[50][0] < energies[50] < 1.03 * pfhub.RANGES[50][1]
     assert relative_defect(solution) < 1e-11
