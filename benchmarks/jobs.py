@@ -22,8 +22,6 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
-from ebm_dolfinx import _parallel
-from ebm_dolfinx.system.layout import Layout
 
 WORLD = MPI.COMM_WORLD
 
@@ -124,7 +122,7 @@ def cube(kind, n, degree):
     return result | {"unknowns": len(fields) * (n + 1) ** 3}
 
 
-def reduction(kind, n, modes=20):
+def reduction(kind, n, modes=30):
     domain = mesh.create_unit_square(WORLD, n, n)
     eps = fem.Constant(domain, 0.1)
     model, fields, start = phase_field(kind, domain, eps)
@@ -167,17 +165,12 @@ def traffic():
     """The messages and reductions of rank 0 in a step of PFHub 1b, ours and PETSc's."""
     counts = Counter()
 
-    class Counting(MPI.Intracomm):
-        def Allreduce(self, *arguments, **options):
-            counts["our reductions"] += 1
-            return super().Allreduce(*arguments, **options)
+    def count(frame, event, argument):
+        if event == "call" and frame.f_globals.get("__name__", "").startswith("ebm_dolfinx"):
+            counts["our reductions"] += frame.f_code.co_name in ("total", "largest")
+            counts["our halo exchanges"] += frame.f_code.co_name in ("with_ghosts", "summed")
 
-    def exchange(layout, vectors, original=Layout._buffer):
-        counts["our halo exchanges"] += 1
-        return original(layout, vectors)
-
-    Layout._buffer = exchange
-    _parallel._private[tuple(range(WORLD.size))] = Counting(WORLD.Dup())
+    sys.setprofile(count)
     PETSc.Log.begin()
     with ebm.Stepper(pfhub.build(128)[0]) as stepper:
         marks = []
@@ -185,10 +178,10 @@ def traffic():
             for _ in range(10):
                 stepper.step(1.0)
             log = PETSc.Log.Event("EBMStep").getPerfInfo()
-            counts["PETSc's reductions"] = log["numReductions"]
             counts["PETSc's messages"] = log["numMessages"]
             counts["iterations"] = stepper.solution.stats["iterations"]
             marks.append(counts.copy())
+    sys.setprofile(None)
     return {"per step": {name: (marks[1][name] - marks[0][name]) / 10 for name in counts}}
 
 
