@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,7 +12,9 @@ import scipy.special
 import ufl
 from dolfinx import fem
 from helpers import (
+    WORLD,
     allen_cahn,
+    boundary,
     bump,
     distance,
     function,
@@ -242,6 +245,26 @@ def test_multigrid_iterations_hardly_grow_with_the_mesh():
         model, _, _ = paper_models.cahn_hilliard(n)
         counts.append(ebm.solve(model, [0, 1e-3], iterative=True).stats["krylov_iterations"])
     assert counts[1] < 2 * counts[0]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("iterative", [False, True])
+def test_large_model_with_dirichlet_data_matches_one_rank(iterative):
+    """On two ranks, the short steps get overlapping local factors and the long one MUMPS."""
+    energies = []
+    for comm in (WORLD, MPI.COMM_SELF):
+        domain = square(80, comm)
+        u = function(domain, values=lambda x: x[0] * bump(x))
+        model = ebm.Model(
+            z2=u,
+            energy=(u**2 / 2 + u**4) * dx,
+            r=lambda e, phi, u=u: inner(grad(e[u]), grad(phi[u])) * dx,
+            bcs={u: ebm.Dirichlet(0.0, boundary(domain, lambda x: x[0] < 1e-9))},
+        )
+        solution = ebm.solve(model, [0, 1e-4, 2e-4, 2e-3], iterative=iterative and comm is WORLD)
+        assert relative_defect(solution) < 1e-11
+        energies.append(solution.energy)
+    assert energies[0] == pytest.approx(energies[1], abs=1e-12)
 
 
 def heat_with_field():
