@@ -145,13 +145,18 @@ def reduction(kind, n, modes=30):
 
     runs, costs = zip(*(run(model, value) for value in (0.085, 0.095, 0.105, 0.115)))
     sampled, training = timed(train, list(runs))
-    exact, full_time = run(model, 0.1)
-    seen, stamps = run(sampled, 0.105)[0], []
-    unseen, seconds = run(sampled, 0.1, callback=lambda step: stamps.append(time.perf_counter()))
+    turns, stamps = [], []
+    for _ in range(3):  # a reduced run is so short that one stall would dominate it
+        exact, full_time = run(model, 0.1)
+        seen = run(sampled, 0.105)[0]  # so that the next run projects for a new width
+        unseen, seconds = run(sampled, 0.1, callback=lambda _: stamps.append(time.perf_counter()))
+        turns.append((full_time, seconds, np.diff(stamps).mean()))
+        stamps.clear()
+    full_time, seconds, step = np.min(turns, axis=0)
     return {
         "full": full_time,
         "time": seconds,
-        "step": np.diff(stamps).mean(),
+        "step": step,
         "snapshots": sum(costs),
         "training": training,
         "cells": len(sampled.weights["energy"]),
