@@ -248,9 +248,12 @@ def test_multigrid_iterations_hardly_grow_with_the_mesh():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("iterative", [False, True])
-def test_large_model_with_dirichlet_data_matches_one_rank(iterative):
-    """On two ranks, the short steps get overlapping local factors and the long one MUMPS."""
+@pytest.mark.parametrize(("iterative", "end"), [(False, 2e-3), (False, 2e-2), (True, 2e-3)])
+def test_large_model_with_dirichlet_data_matches_one_rank(iterative, end):
+    """On two ranks, direct solves use overlapping local factors, and MUMPS for the step to 2e-2.
+
+    That step is too long for the iterative path.
+    """
     energies = []
     for comm in (WORLD, MPI.COMM_SELF):
         domain = square(80, comm)
@@ -261,7 +264,7 @@ def test_large_model_with_dirichlet_data_matches_one_rank(iterative):
             r=lambda e, phi, u=u: inner(grad(e[u]), grad(phi[u])) * dx,
             bcs={u: ebm.Dirichlet(0.0, boundary(domain, lambda x: x[0] < 1e-9))},
         )
-        solution = ebm.solve(model, [0, 1e-4, 2e-4, 2e-3], iterative=iterative and comm is WORLD)
+        solution = ebm.solve(model, [0, 1e-4, 2e-4, end], iterative=iterative and comm is WORLD)
         assert relative_defect(solution) < 1e-11
         energies.append(solution.energy)
     assert energies[0] == pytest.approx(energies[1], abs=1e-12)
