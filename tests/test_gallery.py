@@ -38,6 +38,7 @@ def test_cahn_hilliard_separates():
     assert 0.9 < peak(v.x.array) < 1.2
 
 
+@pytest.mark.parallel
 def test_pfhub_lies_within_3_percent_of_the_uploaded_results():
     solution, _, energies = pfhub.run(end=50)
     assert solution.energy[0] == pytest.approx(319.04, abs=0.01)

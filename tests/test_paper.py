@@ -91,6 +91,7 @@ def test_too_few_projection_points_break_the_balance_with_a_warning():
     assert relative_defect(solution) > 1e-6
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
 def test_cahn_hilliard_orders(k):
     def errors(steps):
@@ -112,6 +113,7 @@ def test_circuit_orders(k, orders):
     assert order(errors) == pytest.approx(orders, abs=0.15)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
 @pytest.mark.parametrize("q", [1.5, 3])
 def test_singular_p_laplacian_balances_on_every_slab(q, k):
