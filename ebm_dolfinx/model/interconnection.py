@@ -15,7 +15,7 @@ from ebm_dolfinx.model.matrix_model import check_semidefinite, check_skew, check
 from ebm_dolfinx.model.ufl_model import Model
 from ebm_dolfinx.system import symbolic
 from ebm_dolfinx.system.joined_system import JoinedSystem, Law
-from ebm_dolfinx.system.workspace import unique_names
+from ebm_dolfinx.system.layout import unique_names
 
 
 def interconnect(

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Field, Indices, Matrix
-from ebm_dolfinx.system.layout import Block, Layout, shared_block
+from ebm_dolfinx.system.layout import Block, Layout, shared_block, unique_names
 from ebm_dolfinx.system.protocol import (
     Constraints,
     Operator,
@@ -24,7 +24,6 @@ from ebm_dolfinx.system.protocol import (
     Term,
     sum_of,
 )
-from ebm_dolfinx.system.workspace import unique_names
 
 
 class Law(NamedTuple):

@@ -1,6 +1,6 @@
 """Where each unknown sits in a vector, and which rank owns it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -37,6 +37,18 @@ class Block:
     width: int = 1
     parts: Indices | None = None
     part_count: int = 1
+
+
+def unique_names(names: Iterable[str]) -> list[str]:
+    """The names, with a number after each repetition."""
+    unique: list[str] = []
+    for name in names:
+        candidate, count = name, 1
+        while candidate in unique:
+            count += 1
+            candidate = f"{name}_{count}"
+        unique.append(candidate)
+    return unique
 
 
 def shared_block(comm: MPI.Comm, name: str, kind: Kind, size: int) -> Block:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system.layout import Block, Kind, Layout
+from ebm_dolfinx.system.layout import Block, Kind, Layout, unique_names
 
 
 class Slot(NamedTuple):
@@ -82,18 +82,6 @@ class Workspace:
     def set_time(self, t: float) -> None:
         if self.clock is not None:
             self.clock.value = t
-
-
-def unique_names(names: Iterable[str]) -> list[str]:
-    """The names, with a number after each repetition."""
-    unique: list[str] = []
-    for name in names:
-        candidate, count = name, 1
-        while candidate in unique:
-            count += 1
-            candidate = f"{name}_{count}"
-        unique.append(candidate)
-    return unique
 
 
 def block_of(space: fem.FunctionSpace, name: str, kind: Kind) -> Block:
