@@ -63,7 +63,8 @@ def test_interface_page_has_every_name_with_its_arguments():
 
 
 def test_imports_point_one_way_and_stepping_knows_no_ufl():
-    layers = ["_", "system", "model", "storage", "stepping", "reduction", "io", "stepper", "driver"]
+    layers = ["_", "system", "forms", "model", "storage", "stepping"]
+    layers += ["reduction", "io", "stepper", "driver"]
 
     def layer(module):
         return layers.index("_" if module.startswith("_") else module.removesuffix(".py"))

@@ -11,10 +11,10 @@ from dolfinx import fem
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, shared_errors
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.compiler import Compiler
-from ebm_dolfinx.system.dirichlet import BoundaryData, Data, interpolant
-from ebm_dolfinx.system.workspace import Workspace
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.dirichlet import BoundaryData, Data, interpolant
+from ebm_dolfinx.forms.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)

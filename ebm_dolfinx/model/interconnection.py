@@ -10,10 +10,10 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.model.matrix_model import check_semidefinite, check_skew, checked_matrix
 from ebm_dolfinx.model.ufl_model import Model
-from ebm_dolfinx.system import symbolic
 from ebm_dolfinx.system.joined_system import JoinedSystem, Law
 from ebm_dolfinx.system.layout import unique_names
 

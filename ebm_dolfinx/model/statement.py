@@ -9,11 +9,11 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.form_port import PortForms
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model.port import Port
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.form_port import PortForms
 from ebm_dolfinx.system.signal import Signal
-from ebm_dolfinx.system.workspace import Workspace
 
 FormOf = Callable[[Any, Any], Any]
 

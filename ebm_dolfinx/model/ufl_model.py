@@ -7,16 +7,16 @@ import ufl
 from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.dirichlet import Boundary
+from ebm_dolfinx.forms.form_system import FormSystem
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model import checks, statement
 from ebm_dolfinx.model.base import BaseModel
 from ebm_dolfinx.model.boundary import boundary_data
 from ebm_dolfinx.model.lumped import lumped
 from ebm_dolfinx.model.port import Port, checked_ports
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.compiler import Compiler
-from ebm_dolfinx.system.dirichlet import Boundary
-from ebm_dolfinx.system.form_system import FormSystem
-from ebm_dolfinx.system.workspace import Workspace
 
 Fields: TypeAlias = fem.Function | Sequence[fem.Function] | None
 

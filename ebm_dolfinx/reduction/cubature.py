@@ -10,10 +10,10 @@ import scipy.optimize
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system.compiler import CompiledForm
-from ebm_dolfinx.system.identity import Keys
+from ebm_dolfinx.forms.compiler import CompiledForm
+from ebm_dolfinx.forms.identity import Keys
+from ebm_dolfinx.forms.sampling import Cubature, Kernel, Sampler
 from ebm_dolfinx.system.protocol import Points
-from ebm_dolfinx.system.sampling import Cubature, Kernel, Sampler
 
 
 class Target(NamedTuple):

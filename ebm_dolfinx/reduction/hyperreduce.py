@@ -10,6 +10,9 @@ import numpy as np
 from ebm_dolfinx._errors import EBMError, StructureError, warn
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.forms.form_operator import FormTerm
+from ebm_dolfinx.forms.form_system import FormSystem
+from ebm_dolfinx.forms.sampling import Cubature, Kernel
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.reduction import cubature
 from ebm_dolfinx.reduction.dirac_frenkel import ManifoldSystem
@@ -19,10 +22,7 @@ from ebm_dolfinx.reduction.sampled_system import SampledSystem
 from ebm_dolfinx.stepping.settings import require_positive
 from ebm_dolfinx.stepping.solution import Polynomial, Solution
 from ebm_dolfinx.storage import container
-from ebm_dolfinx.system.form_operator import FormTerm
-from ebm_dolfinx.system.form_system import FormSystem
 from ebm_dolfinx.system.protocol import Points, System
-from ebm_dolfinx.system.sampling import Cubature, Kernel
 
 #: The most states to train on.
 _SAMPLES = 240

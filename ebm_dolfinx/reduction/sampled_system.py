@@ -11,16 +11,16 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.form_operator import FormTerm, functional
+from ebm_dolfinx.forms.form_system import FormSystem
+from ebm_dolfinx.forms.sampling import Cubature, Modes, SampledTerm, Sampler
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem
 from ebm_dolfinx.reduction.lifting import DenseLifting
 from ebm_dolfinx.reduction.prolongation import Prolongation
 from ebm_dolfinx.reduction.skew import SkewTerm
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.form_operator import FormTerm, functional
-from ebm_dolfinx.system.form_system import FormSystem
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Constraints, Operator, Operators, Term
-from ebm_dolfinx.system.sampling import Cubature, Modes, SampledTerm, Sampler
 
 
 class SampledSystem(GalerkinSystem):

@@ -12,10 +12,10 @@ from dolfinx import fem
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors, total
 from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.workspace import block_of
 from ebm_dolfinx.model.matrix_model import checked_matrix
-from ebm_dolfinx.system.compiler import Compiler
 from ebm_dolfinx.system.layout import Block, Layout
-from ebm_dolfinx.system.workspace import block_of
 
 _PRODUCTS = ("L2", "H1", "euclidean")
 

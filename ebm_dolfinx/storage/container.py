@@ -16,7 +16,7 @@ import numpy as np
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system.identity import mix
+from ebm_dolfinx.forms.identity import mix
 
 VERSION = 1
 _MAGIC = b"\x89EBMDFX\n"

@@ -8,9 +8,9 @@ from dolfinx import fem, la
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, private, route
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.forms import identity
+from ebm_dolfinx.forms.compiler import local_size
 from ebm_dolfinx.storage.container import Rows, wrapped_sum
-from ebm_dolfinx.system import identity
-from ebm_dolfinx.system.compiler import local_size
 
 
 class Numbering:

@@ -1,1 +1,1 @@
-"""The semi-discrete system that time stepping sees, and models turned into it."""
+"""The seam between models and time stepping, and the systems that need no UFL."""

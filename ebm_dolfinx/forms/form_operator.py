@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.assembler import Assembler, Inputs, load_point
-from ebm_dolfinx.system.compiler import CompiledForm, Compiler
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.assembler import Assembler, Inputs, load_point
+from ebm_dolfinx.forms.compiler import CompiledForm, Compiler
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Operator, Points, Slope, Term, matrix_of
-from ebm_dolfinx.system.workspace import Workspace
 
 
 class FormTerm:

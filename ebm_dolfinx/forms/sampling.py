@@ -13,13 +13,13 @@ from mpi4py import MPI
 import numpy as np
 
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system import identity
-from ebm_dolfinx.system.assembler import fill_constants
-from ebm_dolfinx.system.compiler import CompiledForm, Compiler
-from ebm_dolfinx.system.entities import Entities, integrals
-from ebm_dolfinx.system.form_operator import FormTerm
+from ebm_dolfinx.forms import identity
+from ebm_dolfinx.forms.assembler import fill_constants
+from ebm_dolfinx.forms.compiler import CompiledForm, Compiler
+from ebm_dolfinx.forms.entities import Entities, integrals
+from ebm_dolfinx.forms.form_operator import FormTerm
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Points, Slope
-from ebm_dolfinx.system.workspace import Workspace
 
 
 class Modes(NamedTuple):

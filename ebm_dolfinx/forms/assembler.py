@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx import fem
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.system.compiler import CompiledForm, Piece
-from ebm_dolfinx.system.entities import integrals
-from ebm_dolfinx.system.kernel_loop import Loops
+from ebm_dolfinx.forms.compiler import CompiledForm, Piece
+from ebm_dolfinx.forms.entities import integrals
+from ebm_dolfinx.forms.kernel_loop import Loops
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Points
-from ebm_dolfinx.system.workspace import Workspace
 
 #: A Constant in a form, and its flat values at given times.
 Inputs = tuple[Any, Callable[[Array], Array]] | None

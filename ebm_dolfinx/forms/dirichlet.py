@@ -12,10 +12,10 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, shared_errors
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.compiler import Compiler
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Constraints
-from ebm_dolfinx.system.workspace import Workspace
 
 Data = Callable[[float], Array]
 

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.compiler import Compiler
-from ebm_dolfinx.system.form_operator import FormOperator, FormTerm, origin
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.form_operator import FormOperator, FormTerm, origin
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Operator, PortOperator, Term
 from ebm_dolfinx.system.signal import Signal, SignalTerm, SteadySignal
-from ebm_dolfinx.system.workspace import Workspace
 
 
 class PortForms(NamedTuple):

@@ -22,7 +22,7 @@ from dolfinx.mesh import Mesh
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system.kernel_loop import kernel_loops
+from ebm_dolfinx.forms.kernel_loop import kernel_loops
 
 
 class Piece(NamedTuple):

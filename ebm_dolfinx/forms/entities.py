@@ -10,8 +10,8 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.system import identity
-from ebm_dolfinx.system.compiler import Piece
+from ebm_dolfinx.forms import identity
+from ebm_dolfinx.forms.compiler import Piece
 
 _KINDS = fem.IntegralType
 

@@ -13,13 +13,13 @@ from dolfinx import fem
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import largest
 from ebm_dolfinx._types import Array, Field
-from ebm_dolfinx.system import symbolic
-from ebm_dolfinx.system.compiler import Compiler
-from ebm_dolfinx.system.form_operator import FormOperator, FormTerm, functional, split_steady
-from ebm_dolfinx.system.form_port import FormPort, PortForms
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.form_operator import FormOperator, FormTerm, functional, split_steady
+from ebm_dolfinx.forms.form_port import FormPort, PortForms
+from ebm_dolfinx.forms.sampling import Modes, SampledTerm, Sampler
+from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Operator, Operators, Stored, System
-from ebm_dolfinx.system.sampling import Modes, SampledTerm, Sampler
-from ebm_dolfinx.system.workspace import Workspace
 
 
 class FormSystem(System):

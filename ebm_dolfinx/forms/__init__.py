@@ -1,0 +1,1 @@
+"""UFL turned into a system."""
