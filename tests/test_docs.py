@@ -63,7 +63,8 @@ def test_interface_page_has_every_name_with_its_arguments():
 
 
 def test_imports_point_one_way_and_stepping_knows_no_ufl():
-    layers = ["_", "system", "forms", "model", "storage", "stepping"]
+    solver = ["slab", "linear", "nonlinear", "stepping"]
+    layers = ["_", "system", "forms", "model", "storage", *solver]
     layers += ["reduction", "io", "stepper", "driver"]
 
     def layer(module):
@@ -76,4 +77,6 @@ def test_imports_point_one_way_and_stepping_knows_no_ufl():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 top, *rest = getattr(node, "module", node.names[0].name).split(".")
                 assert top != "ebm_dolfinx" or layer(rest[0]) <= layer(own), path
-                assert own != "stepping" or top not in ("ufl", "dolfinx"), path
+                if own in solver:
+                    assert top not in ("ufl", "dolfinx") and rest[:1] not in (["forms"], ["model"])
+                assert own != "system" or top != "ufl", path

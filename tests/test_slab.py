@@ -29,8 +29,8 @@ from hypothesis import strategies as st
 from ufl import ds, dx, grad, inner
 
 import ebm_dolfinx as ebm
-from ebm_dolfinx.stepping.slab import Slab, galerkin
-from ebm_dolfinx.stepping.statistics import Statistics
+from ebm_dolfinx.slab.equations import Slab, galerkin
+from ebm_dolfinx.slab.statistics import Statistics
 
 
 def tangled_model():

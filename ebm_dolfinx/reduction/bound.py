@@ -10,7 +10,7 @@ from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem
-from ebm_dolfinx.stepping import tables
+from ebm_dolfinx.slab import tables
 from ebm_dolfinx.stepping.settings import require_positive
 from ebm_dolfinx.stepping.solution import Solution
 from ebm_dolfinx.system.matrix_system import MatrixSystem

@@ -1,1 +1,1 @@
-"""The slab solver, step control and the energy ledger. Nothing here knows UFL."""
+"""From slab to slab: the start, the choice of steps, and the results."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.nonlinear.solver import SlabSolver
+from ebm_dolfinx.slab.equations import EPSILON
 from ebm_dolfinx.stepping.estimate import Estimate
-from ebm_dolfinx.stepping.nonlinear import SlabSolver
-from ebm_dolfinx.stepping.slab import EPSILON
 
 #: The step changes by powers of this factor, so that round-off, and with it the number of
 #: ranks, has no say in the steps that a run takes.

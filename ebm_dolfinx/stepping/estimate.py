@@ -3,8 +3,8 @@
 import numpy as np
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import tables
-from ebm_dolfinx.stepping.nonlinear import SlabSolver
+from ebm_dolfinx.nonlinear.solver import SlabSolver
+from ebm_dolfinx.slab import tables
 from ebm_dolfinx.system.protocol import Points
 
 

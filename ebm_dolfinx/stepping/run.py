@@ -7,12 +7,14 @@ import numpy as np
 from ebm_dolfinx._errors import ConvergenceError, EBMError
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import ledger, options, start
-from ebm_dolfinx.stepping.factorization import SlabFailure
-from ebm_dolfinx.stepping.march import March
+from ebm_dolfinx.linear import options
+from ebm_dolfinx.linear.factorization import SlabFailure
+from ebm_dolfinx.slab import ledger
+from ebm_dolfinx.slab.statistics import Statistics
+from ebm_dolfinx.stepping import start
+from ebm_dolfinx.stepping.integrator import March
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.solution import Polynomial, Record, Solution, Step
-from ebm_dolfinx.stepping.statistics import Statistics
 from ebm_dolfinx.system.protocol import CHANGES, System
 
 

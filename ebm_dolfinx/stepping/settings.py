@@ -10,8 +10,8 @@ import numpy as np
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.slab.tables import MAX_DEGREE
 from ebm_dolfinx.stepping.balance import MAX_POINTS
-from ebm_dolfinx.stepping.tables import MAX_DEGREE
 
 
 def require_positive(name: str, value: Any, zero: bool = False) -> None:

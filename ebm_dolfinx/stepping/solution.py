@@ -11,8 +11,8 @@ import numpy as np
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Field
-from ebm_dolfinx.stepping import tables
-from ebm_dolfinx.stepping.ledger import Entry
+from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.stepping.settings import require_count
 from ebm_dolfinx.system.protocol import CHANGES, System
 

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Matrix
-from ebm_dolfinx.stepping import tables
-from ebm_dolfinx.stepping.jacobian import Jacobian, Part, product
-from ebm_dolfinx.stepping.statistics import Statistics
-from ebm_dolfinx.stepping.tables import Rule
+from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
+from ebm_dolfinx.slab.statistics import Statistics
+from ebm_dolfinx.slab.tables import Rule
 from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System, Term
 
 #: Up to this many unknowns, dense matrices multiply faster than sparse ones.

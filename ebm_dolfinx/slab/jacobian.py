@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._types import Array, Indices, Matrix
-from ebm_dolfinx.stepping.tables import Rule
+from ebm_dolfinx.slab.tables import Rule
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Constraints, Slope, matrix_of
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.stepping.jacobian import Piece
+from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.system.layout import Layout
 
 #: Rows and columns that are replaced by a one where they meet.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping.slab import Slab
+from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.system.protocol import CHANGES, PortOperator, System
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping.linear import LinearSolver
-from ebm_dolfinx.stepping.slab import Slab
+from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.slab.equations import Slab
 
 #: The default for the error left in x, relative to x.
 TOLERANCE = 2e-14

@@ -9,9 +9,9 @@ import numpy as np
 
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import options
-from ebm_dolfinx.stepping.assembly import Assembly, Pins, node_width
-from ebm_dolfinx.stepping.jacobian import Piece
+from ebm_dolfinx.linear import options
+from ebm_dolfinx.linear.assembly import Assembly, Pins, node_width
+from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.system.layout import Layout
 
 

@@ -7,13 +7,13 @@ from petsc4py import PETSc
 import numpy as np
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import options
-from ebm_dolfinx.stepping.assembly import Assembly
-from ebm_dolfinx.stepping.callbacks import Callbacks
-from ebm_dolfinx.stepping.factorization import SlabFailure
-from ebm_dolfinx.stepping.jacobian import Jacobian
-from ebm_dolfinx.stepping.preconditioner import Preconditioner, is_small, pins_of
-from ebm_dolfinx.stepping.slab import Slab
+from ebm_dolfinx.linear import options
+from ebm_dolfinx.linear.assembly import Assembly
+from ebm_dolfinx.linear.callbacks import Callbacks
+from ebm_dolfinx.linear.factorization import SlabFailure
+from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of
+from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.slab.jacobian import Jacobian
 
 
 class LinearSolver:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import tables
+from ebm_dolfinx.slab import tables
 from ebm_dolfinx.system.layout import Layout
 
 #: How many slabs a learned guess is made from.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import tables
-from ebm_dolfinx.stepping.assembly import Pins
-from ebm_dolfinx.stepping.factorization import Factorization, direct_methods, is_dense
-from ebm_dolfinx.stepping.jacobian import Jacobian
-from ebm_dolfinx.stepping.multigrid import multigrid_methods
-from ebm_dolfinx.stepping.slab import Slab
+from ebm_dolfinx.linear.assembly import Pins
+from ebm_dolfinx.linear.factorization import Factorization, direct_methods, is_dense
+from ebm_dolfinx.linear.multigrid import multigrid_methods
+from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.slab.jacobian import Jacobian
 from ebm_dolfinx.system.layout import Layout
 
 

@@ -6,9 +6,9 @@ from petsc4py import PETSc
 
 import scipy.sparse as sp
 
-from ebm_dolfinx.stepping import options
-from ebm_dolfinx.stepping.assembly import node_width
-from ebm_dolfinx.stepping.factorization import Method, direct_methods
+from ebm_dolfinx.linear import options
+from ebm_dolfinx.linear.assembly import node_width
+from ebm_dolfinx.linear.factorization import Method, direct_methods
 from ebm_dolfinx.system.layout import Layout
 
 _CYCLE: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "gamg"}

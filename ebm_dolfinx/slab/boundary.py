@@ -6,7 +6,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import tables
+from ebm_dolfinx.slab import tables
 from ebm_dolfinx.system.protocol import System
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.stepping.anderson import Anderson
-from ebm_dolfinx.stepping.convergence import Correction, Yardstick
-from ebm_dolfinx.stepping.factorization import SlabFailure
-from ebm_dolfinx.stepping.linear import LinearSolver
+from ebm_dolfinx.linear.factorization import SlabFailure
+from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.nonlinear.anderson import Anderson
+from ebm_dolfinx.nonlinear.convergence import Correction, Yardstick
 
 NOT_FINITE = "the residual is NaN or infinite, so an input or the state is outside its domain"
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.linear.factorization import SlabFailure
+from ebm_dolfinx.nonlinear.predictor import Predictor
+from ebm_dolfinx.nonlinear.solver import SlabSolver
+from ebm_dolfinx.slab.boundary import Fit, fit_data
+from ebm_dolfinx.slab.equations import Slab, galerkin
+from ebm_dolfinx.slab.ledger import Entry
+from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import balance, start
-from ebm_dolfinx.stepping.boundary import Fit, fit_data
 from ebm_dolfinx.stepping.control import Controller
-from ebm_dolfinx.stepping.factorization import SlabFailure
-from ebm_dolfinx.stepping.ledger import Entry
-from ebm_dolfinx.stepping.nonlinear import SlabSolver
-from ebm_dolfinx.stepping.predictor import Predictor
 from ebm_dolfinx.stepping.settings import Settings
-from ebm_dolfinx.stepping.slab import Slab, galerkin
-from ebm_dolfinx.stepping.statistics import Statistics
 from ebm_dolfinx.system.protocol import System
 
 

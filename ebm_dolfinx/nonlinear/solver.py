@@ -10,14 +10,14 @@ from petsc4py import PETSc
 import numpy as np
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.stepping import options
-from ebm_dolfinx.stepping.anderson import Anderson
-from ebm_dolfinx.stepping.callbacks import Callbacks, poison
-from ebm_dolfinx.stepping.convergence import TOLERANCE, Correction, Yardstick
-from ebm_dolfinx.stepping.factorization import SlabFailure
-from ebm_dolfinx.stepping.iteration import NOT_FINITE, Iterate, Iteration
-from ebm_dolfinx.stepping.linear import LinearSolver
-from ebm_dolfinx.stepping.slab import Slab
+from ebm_dolfinx.linear import options
+from ebm_dolfinx.linear.callbacks import Callbacks, poison
+from ebm_dolfinx.linear.factorization import SlabFailure
+from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.nonlinear.anderson import Anderson
+from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Correction, Yardstick
+from ebm_dolfinx.nonlinear.iteration import NOT_FINITE, Iterate, Iteration
+from ebm_dolfinx.slab.equations import Slab
 
 _Reason = PETSc.SNES.ConvergedReason
 

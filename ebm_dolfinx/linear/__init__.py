@@ -1,0 +1,1 @@
+"""Solves with a slab's Jacobian."""

@@ -1,0 +1,1 @@
+"""The SNES that solves a slab, and its policy."""

@@ -1,0 +1,1 @@
+"""The equations of one time slab, and its ledger."""
