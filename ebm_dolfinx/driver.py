@@ -2,7 +2,7 @@
 
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from datetime import timedelta
 from typing import Any
@@ -108,7 +108,7 @@ def solve(
         caught = () if checkpoint is None else (signal.SIGINT, signal.SIGTERM)
         interrupts, received = stack.enter_context(Interrupts(caught)), 0
         try:
-            for step in _steps(run, grid):
+            for step in run.steps(grid):
                 for writer in writers:
                     writer.write(step)
                 report.update(step)
@@ -130,14 +130,6 @@ def solve(
     if received:
         stop_for(received)
     return stepper.solution
-
-
-def _steps(run: Run, grid: Array) -> Iterator[Step]:
-    for previous, end in zip(grid, grid[1:]):
-        # The grid of a resumed run may differ from the first one's by round-off.
-        if end - run.t > 1e-9 * (end - previous):
-            while run.t < end:
-                yield run.step_towards(float(end), float(end) - run.t)
 
 
 def _outputs(output: Any) -> Sequence[Output]:

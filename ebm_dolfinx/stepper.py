@@ -90,7 +90,7 @@ class Stepper:
     @property
     def solver(self) -> Any:
         """The `PETSc.SNES` that solves each slab."""
-        return self._run.march.solver.snes
+        return self._run.integrator.solver.snes
 
     @property
     def solution(self) -> Solution:

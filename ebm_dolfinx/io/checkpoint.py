@@ -1,7 +1,6 @@
 """Checkpoints: all that a run needs to go on, on any number of ranks."""
 
 import contextlib
-from array import array
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +48,7 @@ class Checkpoint:
                 self.path.replace(self.path.with_name(f"{self.path.name}.previous"))
 
     def save(self) -> None:
-        run, march = self._run, self._run.march
+        run, integrator = self._run, self._run.integrator
         tables = {f"ledger/{name}": container.whole(v) for name, v in run.record.columns.items()}
         for i, (part, numbering) in enumerate(zip(run.system.export(run.state), self._numberings)):
             tables[f"state/{i}"] = numbering.rows, numbering.pack(part.values[None])
@@ -59,7 +58,7 @@ class Checkpoint:
             "signature": self._signature(run.state, run.t)[0].tolist(),
             "parameters_changed": run.parameters_changed,
             "counts": run.statistics.counts,
-            "march": march.memory(),
+            "march": integrator.memory(),
         }
         container.write(self._comm, self.path, _KIND, meta, tables)
 
@@ -82,11 +81,11 @@ class Checkpoint:
             )
         state = run.system.restore(parts)
         is_same = self._require_same_operators(meta, run.system.layout.with_ghosts(state), t)
-        run.record.columns = {name: array("d", values) for name, values in columns.items()}
+        run.record.restore(columns)
         run.resume_at(t, state, float(columns["energy"][-1]) if is_same else None)
         run.parameters_changed = meta["parameters_changed"]
         run.statistics.counts.update(meta["counts"])
-        run.march.recall(meta["march"])
+        run.integrator.recall(meta["march"])
 
     def _outline(self) -> dict[str, Any]:
         blocks, record = self._run.system.layout.blocks, self._run.record

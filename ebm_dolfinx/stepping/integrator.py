@@ -28,7 +28,7 @@ class Advance(NamedTuple):
     entry: Entry
 
 
-class March:
+class Integrator:
     """Owns the solver. It changes no state of the run: the caller commits what it returns.
 
     Attributes:

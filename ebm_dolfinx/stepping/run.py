@@ -1,6 +1,7 @@
 """A run in progress: its state, its ledger, and its link to the user's fields."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ebm_dolfinx.linear.factorization import SlabFailure
 from ebm_dolfinx.slab import ledger
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import start
-from ebm_dolfinx.stepping.integrator import March
+from ebm_dolfinx.stepping.integrator import Integrator
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.solution import Polynomial, Record, Solution, Step
 from ebm_dolfinx.system.protocol import CHANGES, System
@@ -39,7 +40,7 @@ class Run:
         self.record.begin(t, self.energy)
         self.statistics = Statistics()
         options.read_command_line(settings.prefix)
-        self.march = March(system, settings, self.statistics)
+        self.integrator = Integrator(system, settings, self.statistics)
         self.parameters_changed = self._is_closed = False
 
     def solution(self) -> Solution:
@@ -57,8 +58,16 @@ class Run:
     def close(self) -> None:
         if not self._is_closed:
             self._is_closed = True
-            self.march.solver.close()
+            self.integrator.solver.close()
             self.write_fields()
+
+    def steps(self, grid: Array) -> Iterator[Step]:
+        """The slabs from the present time through those of `grid`."""
+        for previous, end in zip(grid, grid[1:]):
+            # The grid of a resumed run may differ from the first one's by round-off.
+            if end - self.t > 1e-9 * (end - previous):
+                while self.t < end:
+                    yield self.step_towards(float(end), float(end) - self.t)
 
     def step_towards(self, end: float, span: float) -> Step:
         """One slab that goes no further than `end`, which is `span` ahead."""
@@ -78,18 +87,18 @@ class Run:
             for clock in self.system.clocks():
                 clock.value = self.t
         if abs(self.t - jump) <= margin:
-            self.march.restart()
+            self.integrator.restart()
         return step
 
     def _advance(self, end: float, span: float) -> Step:
-        system, march, record = self.system, self.march, self.record
-        self._take_up_changes()
+        system, integrator, record = self.system, self.integrator, self.record
+        self.take_up_changes()
         exact_start = False
         if not len(record):
-            self.state, x = march.prepare(self.state[: system.layout.size], self.t, span)
+            self.state, x = integrator.prepare(self.state[: system.layout.size], self.t, span)
             self.energy, exact_start = ledger.energy_of(system, self.state), x is not None
             record.begin(self.t, self.energy)
-        tau, x, state, entry = march.advance(self.t, span, self.state, self.energy)
+        tau, x, state, entry = integrator.advance(self.t, span, self.state, self.energy)
 
         previous = record.columns["energy"][-1]
         if self.energy != previous:
@@ -118,9 +127,10 @@ class Run:
             polynomial,
         )
 
-    def _take_up_changes(self) -> None:
+    def take_up_changes(self) -> None:
+        """Adopt the user's edits. The next slab books their energy as "changes"."""
         system = self.system
-        if self.march.slab.update():
+        if self.integrator.slab.update():
             self.energy, self.parameters_changed = ledger.energy_of(system, self.state), True
         if not self._write_is_due and anywhere(
             system.comm, system.fingerprint() != self._fingerprint
@@ -130,7 +140,7 @@ class Run:
             self.state = system.layout.with_ghosts(
                 start.with_efforts(system, self.state[:size], self.t)
             )
-            self.march.restart()
+            self.integrator.restart()
 
     def _take_fields(self) -> None:
         system = self.system

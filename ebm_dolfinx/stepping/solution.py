@@ -173,6 +173,10 @@ class Record:
     def begin(self, t: float, energy: float) -> None:
         self.columns["t"], self.columns["energy"] = array("d", [t]), array("d", [energy])
 
+    def restore(self, stored: Mapping[str, Array]) -> None:
+        """Take the columns of a checkpoint."""
+        self.columns = {name: array("d", stored[name]) for name in self.columns}
+
     def append(self, t: float, entry: Entry) -> None:
         self.columns["t"].append(t)
         self.columns["energy"].append(entry.energy)
