@@ -11,16 +11,9 @@ from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Assembly, Pins, node_width
+from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.system.layout import Layout
-
-
-class SlabFailure(Exception):
-    """A slab was not solved. Raised on every rank, and caught within the package."""
-
-    def __init__(self, reason: str, singular: bool = False):
-        super().__init__(reason)
-        self.reason, self.singular = reason, singular
 
 
 class Method(NamedTuple):

@@ -11,6 +11,9 @@ from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.jacobian import Jacobian
 from ebm_dolfinx.system.layout import Layout
 
+#: The price, in iterations, up to which factors are renewed freely.
+_CHEAP = 3.0
+
 
 def pins_of(slab: Slab) -> Pins:
     if slab.constraints is None:
@@ -49,9 +52,14 @@ class Preconditioner:
             else:
                 methods = direct_methods(layout, copies, prefix, whole or slab.is_linear)
             self._factors.append(Factorization(layout, copies, pins_of(slab), methods, prefix))
-        self.price = 3.0 if whole else 3 + layout.global_size ** (layout.dimension / 6) / 6
+        self.price = _CHEAP if whole else 3 + layout.global_size ** (layout.dimension / 6) / 6
         if iterative:
             self.price = 4.0
+
+    @property
+    def factors_are_cheap(self) -> bool:
+        """Whether new factors cost no more than a few iterations, so that none need be spared."""
+        return self.price <= _CHEAP
 
     @property
     def accuracy(self) -> float:

@@ -10,9 +10,9 @@ from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Assembly
 from ebm_dolfinx.linear.callbacks import Callbacks
-from ebm_dolfinx.linear.factorization import SlabFailure
 from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of
 from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Jacobian
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.linear.factorization import SlabFailure
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.anderson import Anderson
 from ebm_dolfinx.nonlinear.convergence import Correction, Yardstick
+from ebm_dolfinx.slab.failure import SlabFailure
 
 NOT_FINITE = "the residual is NaN or infinite, so an input or the state is outside its domain"
 
@@ -55,7 +55,7 @@ class Iteration:
         yardstick, (x, residual) = self._yardstick, start
         corrections: list[Correction] = []
         best, best_correction = start, None
-        cheap = self._linear.preconditioner.price <= 3
+        cheap = self._linear.preconditioner.factors_are_cheap
         while True:
             correction = self.correction = yardstick.measure(
                 x, -self._linear.solve(residual, yardstick.scales(sizes))

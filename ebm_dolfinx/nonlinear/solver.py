@@ -12,12 +12,12 @@ import numpy as np
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
-from ebm_dolfinx.linear.factorization import SlabFailure
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.anderson import Anderson
 from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Correction, Yardstick
 from ebm_dolfinx.nonlinear.iteration import NOT_FINITE, Iterate, Iteration
 from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.slab.failure import SlabFailure
 
 _Reason = PETSc.SNES.ConvergedReason
 

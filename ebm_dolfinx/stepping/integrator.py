@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.linear.factorization import SlabFailure
 from ebm_dolfinx.nonlinear.predictor import Predictor
 from ebm_dolfinx.nonlinear.solver import SlabSolver
 from ebm_dolfinx.slab.boundary import Fit, fit_data
 from ebm_dolfinx.slab.equations import Slab, galerkin
+from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import balance, start

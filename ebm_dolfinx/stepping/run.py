@@ -9,8 +9,8 @@ from ebm_dolfinx._errors import ConvergenceError, EBMError
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
-from ebm_dolfinx.linear.factorization import SlabFailure
 from ebm_dolfinx.slab import ledger
+from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.integrator import Integrator

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.linear.factorization import Factorization, Method, SlabFailure
+from ebm_dolfinx.linear.factorization import Factorization, Method
 from ebm_dolfinx.nonlinear.solver import SlabSolver
 from ebm_dolfinx.slab.equations import Slab, implicit_euler
+from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.system.protocol import Points, System
