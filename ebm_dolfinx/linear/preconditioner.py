@@ -6,7 +6,7 @@ from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.assembly import Pins
 from ebm_dolfinx.linear.factorization import Factorization, direct_methods, is_dense
 from ebm_dolfinx.linear.multigrid import multigrid_methods
-from ebm_dolfinx.slab import tables
+from ebm_dolfinx.linear.splitting import Splitting, split
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.jacobian import Jacobian
 from ebm_dolfinx.system.layout import Layout
@@ -41,9 +41,9 @@ class Preconditioner:
         self.exact = not iterative and (whole or slab.is_linear or k == 1)
         self._statistics = slab.statistics
         if self.whole:
-            self._splitting = tables.Splitting(np.eye(k), matrix, np.eye(k), [slice(0, k)])
+            self._splitting = Splitting(np.eye(k), matrix, np.eye(k), [slice(0, k)])
         else:
-            self._splitting = tables.split(matrix, self.exact)
+            self._splitting = split(matrix, self.exact)
         self._factors: list[Factorization] = []
         for block in self._splitting.blocks if self.exact else self._splitting.blocks[:1]:
             copies = block.stop - block.start

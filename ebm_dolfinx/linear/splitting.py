@@ -1,0 +1,56 @@
+"""The stages of a slab, decoupled so that solves have spatial size."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ebm_dolfinx._types import Array
+
+
+class Splitting(NamedTuple):
+    """`forward @ A @ backward` is, or is close to, the block lower triangular `triangle`."""
+
+    forward: Array
+    triangle: Array
+    backward: Array
+    blocks: list[slice]
+
+
+def split(matrix: Array, exact: bool) -> Splitting:
+    """Decouple the stages of I (x) B + tau A (x) C.
+
+    The exact form is A's real Schur form, with a 2 x 2 block for each complex pair. The other has
+    one real shift all along its diagonal, so that one factorisation of spatial size serves every
+    stage. Each pair's block is brought to [[shift, u], [l, d]] by a similarity; dropping u and
+    setting d = shift leaves an error that vanishes for slow modes and is nearly nilpotent for
+    stiff ones.
+    """
+    k = len(matrix)
+    upper, vectors = scipy.linalg.schur(matrix.T)
+    triangle, backward = upper.T.copy(), vectors.copy()
+    pairs = [i for i in range(k - 1) if upper[i + 1, i] != 0]
+    if exact:
+        starts = [i for i in range(k) if i - 1 not in pairs]
+        blocks = [slice(i, i + 1 + (i in pairs)) for i in starts]
+        return Splitting(backward.T.copy(), triangle, backward, blocks)
+    shift = abs(np.linalg.det(matrix)) ** (1 / k)
+    for i in pairs:
+        pair = slice(i, i + 2)
+        backward[:, pair] = backward[:, pair] @ _similarity(triangle[pair, pair], shift)
+    forward = np.linalg.inv(backward)
+    triangle = np.tril(forward @ matrix @ backward, -1) + shift * np.eye(k)
+    return Splitting(forward, triangle, backward, [slice(i, i + 1) for i in range(k)])
+
+
+def _similarity(block: Array, shift: float) -> Array:
+    """Puts `shift` first in the block and keeps u small: a rotation, and a shear if need be."""
+    means, directions = np.linalg.eigh(block + block.T)
+    weight = np.clip((2 * shift - means[0]) / (means[1] - means[0]), 0, 1)
+    firsts = [directions @ (np.sqrt([1 - weight, weight]) * [1, sign]) for sign in (1, -1)]
+    rotations = [np.array([[cosine, -sine], [sine, cosine]]) for cosine, sine in firsts]
+    rotation = min(rotations, key=lambda r: abs((r.T @ block @ r)[0, 1]))
+    (first, upper), (lower, _) = rotation.T @ block @ rotation
+    if abs(upper) > 1.001 * abs(lower):
+        return rotation @ np.array([[1, 0], [(shift - first) / upper, 1]])
+    return rotation @ np.array([[1, (first - shift) / lower], [0, 1]])
