@@ -1,18 +1,14 @@
 """Compilation of all of a model's forms in one call of the C compiler, and their assembly."""
 
-import functools
-import hashlib
-import platform
+import weakref
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import ffcx
-import ffcx.codegeneration.jit
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, jit
@@ -22,7 +18,12 @@ from dolfinx.mesh import Mesh
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.forms.ffcx_cache import compiled_module
 from ebm_dolfinx.forms.kernel_loop import kernel_loops
+from ebm_dolfinx.forms.toolchain import jit_settings
+
+#: For each mesh, the JIT options that the user last gave with forms on it.
+_given_options: weakref.WeakKeyDictionary[ufl.Mesh, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 class Piece(NamedTuple):
@@ -95,7 +96,8 @@ class Compiler:
         entity_maps: Sequence[Any] | None = None,
     ):
         self.comm = comm
-        self.jit_options = {"timeout": 60, **_native_flags(comm), **(jit_options or {})}
+        self.jit_options = jit_settings(comm, jit_options)
+        self._given = dict(jit_options or {})
         self.form_compiler_options = {**(form_compiler_options or {}), "scalar_type": np.float64}
         self.entity_maps = list(entity_maps or ())
         self._waiting: list[CompiledForm] = []
@@ -103,7 +105,12 @@ class Compiler:
         for builds in (comm.rank == 0, comm.rank > 0):
             with shared_errors(comm):
                 if builds:
-                    self.loops = kernel_loops(Path(jit.get_options(jit_options)["cache_dir"]))
+                    self.loops = kernel_loops(self.jit_options)
+
+    @classmethod
+    def for_mesh(cls, comm: MPI.Comm, mesh: Mesh) -> "Compiler":
+        """For forms that belong to no model: it has the JIT options of the models on `mesh`."""
+        return cls(comm, _given_options.get(mesh.ufl_domain()))
 
     def add(self, form: ufl.Form) -> CompiledForm:
         self._waiting.append(CompiledForm(form))
@@ -115,14 +122,26 @@ class Compiler:
         self._waiting = []
         if not pieces:
             return
-        kernels, module, _ = jit.mpi_jit_decorator(ffcx.codegeneration.jit.compile_forms)(
-            self.comm,
-            [piece for _, piece in pieces],
-            options=ffcx.get_options(self.form_compiler_options),
-            **jit.get_options(self.jit_options),
-        )
+        kernels, module = self._module([piece for _, piece in pieces])
         for (target, piece), kernel in zip(pieces, kernels):
             target.pieces.append(self._attach(piece, kernel, module))
+
+    def expression(self, source: Any, points: Array) -> fem.Expression:
+        """A UFL expression at points of the reference cell, one a row. Collective."""
+        # DOLFINx then finds the module in the cache.
+        self._module([(source, points)])
+        return fem.Expression(
+            source,
+            points,
+            comm=self.comm,
+            form_compiler_options=dict(self.form_compiler_options),
+            jit_options=self.jit_options,
+            dtype=np.float64,
+        )
+
+    def _module(self, objects: list[Any]) -> tuple[list[Any], Any]:
+        options = ffcx.get_options(self.form_compiler_options)
+        return jit.mpi_jit_decorator(compiled_module)(self.comm, objects, options, self.jit_options)
 
     def _attach(self, form: ufl.Form, kernel: Any, module: Any) -> Piece:
         regions: dict[Any, Any] = {}
@@ -142,10 +161,12 @@ class Compiler:
         ]
         coefficients = [form.coefficients()[i] for i in positions]
         domain = form.integrals()[0].ufl_domain()
+        if self._given:
+            _given_options[domain] = self._given
         with shared_errors(self.comm):
             try:
                 attached = fem.form_cpp_class(np.float64)(
-                    [module.ffi.cast("uintptr_t", module.ffi.addressof(kernel))],
+                    [int(module.ffi.cast("uintptr_t", module.ffi.addressof(kernel)))],
                     [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
                     [coefficient._cpp_object for coefficient in coefficients],
                     [constant._cpp_object for constant in form.constants()],
@@ -183,24 +204,3 @@ def _pieces(form: ufl.Form) -> list[ufl.Form]:
             index = seen.index(id(integral.subdomain_data()))
         pieces[integral.ufl_domain(), index, integral.integral_type() == "cell"].append(integral)
     return [ufl.Form(integrals) for integrals in pieces.values()]
-
-
-@functools.cache
-def _processor() -> str:
-    """A fingerprint of this processor's instruction set, or "" if it is not known."""
-    if platform.machine() != "x86_64" or not Path("/proc/cpuinfo").exists():
-        return ""
-    lines = Path("/proc/cpuinfo").read_text().splitlines()
-    flags = next((line for line in lines if line.startswith("flags")), "")
-    return hashlib.sha1(flags.encode()).hexdigest()[:12] if flags else ""
-
-
-def _native_flags(comm: MPI.Comm) -> dict[str, Any]:
-    """Compile for this processor, if all ranks have the same and the user chose no flags."""
-    default = jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]
-    chosen = jit.get_options()["cffi_extra_compile_args"] != default
-    if len(set(comm.allgather(_processor()))) > 1 or not _processor() or chosen:
-        return {}
-    # The macro enters the cache key, so unlike nodes that share a cache never share a module.
-    flags = ["-O3", "-fno-math-errno", "-g0", "-w", "-march=native", f"-DEBM_CPU_{_processor()}"]
-    return {"cffi_extra_compile_args": flags}

@@ -1,21 +1,17 @@
 """Builds and loads kernel_loop.c, whose loops take all points in time through a kernel at once."""
 
 import functools
-import hashlib
-import os
-import platform
-import shlex
-import subprocess
-import sysconfig
-import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cffi
 
-from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx.forms.toolchain import shared_library
 
-_SOURCE = Path(__file__).with_suffix(".c")
+_SOURCE = Path(__file__).with_suffix(".c").read_text()
+#: The C declarations of the loops and of their arguments.
+INTERFACE = _SOURCE.split("/* interface */")[1]
 
 
 class Loops(NamedTuple):
@@ -23,26 +19,19 @@ class Loops(NamedTuple):
     lib: Any
 
 
+def kernel_loops(settings: Mapping[str, Any]) -> Loops:
+    """Ranks and jobs may race for the library."""
+    return _loaded(shared_library(_SOURCE, lambda: _SOURCE, ["-O2"], settings))
+
+
 @functools.cache
-def kernel_loops(cache: Path) -> Loops:
-    """The library is built aside and renamed, so ranks and jobs may race for it."""
-    text = _SOURCE.read_text()
-    digest = hashlib.sha1((text + platform.platform()).encode()).hexdigest()[:12]
-    path = cache / f"ebm_loops_{digest}.so"
-    if not path.exists():
-        cache.mkdir(parents=True, exist_ok=True)
-        compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-        with tempfile.TemporaryDirectory(dir=cache) as folder:
-            built = Path(folder, path.name)
-            command = [*compiler, "-O2", "-shared", "-fPIC", str(_SOURCE), "-o", str(built)]
-            try:
-                subprocess.run(command, check=True, capture_output=True, text=True)
-            except (OSError, subprocess.CalledProcessError) as error:
-                raise EBMError(
-                    f"The C compiler failed: {getattr(error, 'stderr', error)}. Install one, such "
-                    "as gcc, or name it in the environment variable CC."
-                ) from error
-            built.replace(path)
+def declarations() -> Any:
+    """One FFI for all libraries, so that they take the same structures."""
     ffi = cffi.FFI()
-    ffi.cdef(text.split("/* interface */")[1])
-    return Loops(ffi, ffi.dlopen(str(path)))
+    ffi.cdef(INTERFACE)
+    return ffi
+
+
+@functools.cache
+def _loaded(path: Path) -> Loops:
+    return Loops(declarations(), declarations().dlopen(str(path)))

@@ -1,0 +1,150 @@
+"""The C compiler, its flags, and builds in a cache that ranks and jobs share.
+
+Everything is built in a folder of its own and then renamed into the cache. So a job that is
+killed leaves nothing that the next would wait for or load.
+"""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import math
+import os
+import platform
+import re
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import jit
+
+from ebm_dolfinx._errors import EBMError
+
+#: Seconds between looks at another job's lock: short beside any compilation.
+_POLL = 0.05
+#: Flags that choose the instruction set, such as -march=, -mavx2 and -mno-avx512f.
+_TARGET = re.compile(r"-m(?!tune|64|prefer)|-x[A-Z]|--?target")
+#: A library runs only with the C library that it was linked against, or a later one.
+_LIBC = platform.libc_ver()
+
+
+def jit_settings(comm: MPI.Comm, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """DOLFINx's JIT options, with flags for this processor if the user chose none. Collective."""
+    options: dict[str, Any] = jit.get_options(dict(given or {}))
+    # The compiler runs in another folder, and the program may change its own.
+    options["cache_dir"] = options["cache_dir"].absolute()
+    # FFCx looks for a finished module once in each whole second of the timeout.
+    options["timeout"] = max(math.ceil(options["timeout"]), 1)
+    flags = list(options["cffi_extra_compile_args"])
+    is_default = flags == jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]
+    is_uniform = len(set(comm.allgather(_processor()))) == 1
+    if is_default and is_uniform and "cffi_extra_compile_args" not in (given or {}):
+        native = native_flags([])
+        flags = ["-O3", "-fno-math-errno", "-g0", "-w", *native] if native else flags
+    return options | {"cffi_extra_compile_args": _marked(flags)}
+
+
+def native_flags(chosen: Sequence[str]) -> list[str]:
+    """The flags to add for this processor's instructions; none if a target is already chosen."""
+    has_target = any(_TARGET.match(flag) for flag in (*_compiler()[1:], *chosen))
+    if has_target or platform.machine() != "x86_64" or not _processor():
+        return []
+    return ["-march=native"]
+
+
+def shared_library(
+    name: str, source: Callable[[], str], flags: Sequence[str], settings: Mapping[str, Any]
+) -> Path:
+    """The library in the cache, built if need be. `name` must change whenever the source does."""
+    flags = _marked(flags)
+    key = repr((name, flags, _compiler(), platform.machine(), _LIBC))
+    path: Path = settings["cache_dir"] / f"ebm_{hashlib.sha1(key.encode()).hexdigest()}.so"
+    with staging(path, settings["timeout"], path.exists) as folder:
+        if folder is not None:
+            code, built = folder / path.with_suffix(".c").name, folder / path.name
+            code.write_text(source())
+            command = [*_compiler(), "-shared", "-fPIC", str(code), "-o", str(built), *flags]
+            try:
+                subprocess.run(command, check=True, capture_output=True, text=True)
+            except (OSError, subprocess.CalledProcessError) as error:
+                raise EBMError(
+                    f"The C compiler failed: {getattr(error, 'stderr', error)}. Install one, such "
+                    "as gcc, or name it in the environment variable CC."
+                ) from error
+            if not path.exists():
+                code.replace(path.with_suffix(".c"))
+                built.replace(path)
+    return path
+
+
+@contextlib.contextmanager
+def staging(path: Path, timeout: float, is_built: Callable[[], bool]) -> Iterator[Path | None]:
+    """An empty folder beside `path` in which to build it, or None if it is built already.
+
+    A live job that builds the same is given `timeout` seconds to finish first.
+    """
+    if is_built():
+        yield None
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with _turn(path.with_suffix(".lock"), timeout):
+        if is_built():
+            yield None
+            return
+        with tempfile.TemporaryDirectory(
+            prefix="ebm_build_", dir=path.parent, ignore_cleanup_errors=True
+        ) as folder:
+            yield Path(folder)
+
+
+@contextlib.contextmanager
+def _turn(lock: Path, timeout: float) -> Iterator[None]:
+    """The lock dies with its holder. It only saves work, so we go on where there are no locks."""
+    deadline = time.monotonic() + timeout
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            file = stack.enter_context(lock.open("a"))
+            while not _acquired(file) and time.monotonic() < deadline:
+                time.sleep(_POLL)
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                lock.unlink()
+
+
+def _acquired(file: Any) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+
+
+def _marked(flags: Sequence[str]) -> list[str]:
+    """The macro enters the cache key, so unlike nodes that share a cache never share a module."""
+    if not any(flag.endswith(("=native", "-xHost")) for flag in (*_compiler(), *flags)):
+        return list(flags)
+    mark = f"-DEBM_CPU_{_processor() or hashlib.sha1(platform.node().encode()).hexdigest()[:12]}"
+    return list(flags) if mark in flags else [*flags, mark]
+
+
+@functools.cache
+def _processor() -> str:
+    """A fingerprint of this processor's instruction set, or "" if it is not known."""
+    if not Path("/proc/cpuinfo").exists():
+        return ""
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    flags = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha1(flags.encode()).hexdigest()[:12] if flags else ""
