@@ -1,4 +1,4 @@
-"""Type aliases."""
+"""Type aliases, and the limits of double precision."""
 
 from typing import Any, TypeAlias
 
@@ -11,3 +11,7 @@ Indices: TypeAlias = npt.NDArray[Any]
 Matrix: TypeAlias = Any
 #: A `fem.Function`, or "z1", "z2" or "z3" of a `MatrixModel`.
 Field: TypeAlias = Any
+
+EPSILON = float(np.finfo(np.float64).eps)
+#: Keeps a scale from being zero, with room to multiply and divide before it underflows.
+TINY = 1e-280

@@ -15,6 +15,23 @@ from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Jacobian
 
+#: The Jacobian of a chord step is stale by about this much, so a closer solve gains nothing.
+_CHORD_RTOL = 0.05
+#: Newton's method converges about as fast with corrections of this accuracy as with exact ones.
+_NEWTON_RTOL = 1e-4
+#: The user's preconditioner may be weak, and then only a close solve says that the error is small.
+_ASSEMBLED_RTOL = 1e-10
+#: Our preconditioners converge within this many Krylov iterations or not at all; others may not.
+_MAX_ITERATIONS, _MAX_ASSEMBLED_ITERATIONS = 100, 10000
+#: Factors that pass the test solve to this accuracy leave only round-off in a linear slab.
+_EXACT = 1e-9
+#: Factors that are worse than this need a Krylov method around them to give a Newton correction.
+_NEEDS_KRYLOV = 1e-3
+#: A size below this is only the floor of a field at rest.
+_AT_REST = 1e-100
+#: Dividing by a size below this could overflow.
+_NO_SIZE = 1e-250
+
 
 class LinearSolver:
     """Keeps a Jacobian and its preconditioner until told to renew them. Collective.
@@ -51,12 +68,27 @@ class LinearSolver:
             ksp.pc.setPythonContext(callbacks.context(apply=self._apply))
         ksp.setOperators(self.shell)
         ksp.setType("gmres")
-        ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=100 if self._assembly is None else 10000)
+        limit = _MAX_ITERATIONS if self._assembly is None else _MAX_ASSEMBLED_ITERATIONS
+        ksp.setTolerances(rtol=_ASSEMBLED_RTOL, atol=0.0, max_it=limit)
+
+    @property
+    def price(self) -> float:
+        """Roughly how many iterations a factorisation costs."""
+        return self.preconditioner.price
+
+    @property
+    def factors_are_cheap(self) -> bool:
+        return self.preconditioner.factors_are_cheap
+
+    @property
+    def solves_exactly(self) -> bool:
+        """Whether the factors are those of the Jacobian itself, not of a splitting near it."""
+        return self.preconditioner.exact
 
     @property
     def is_exact(self) -> bool:
         """Whether a correction solves a linear slab to round-off."""
-        return self._assembly is None and self.preconditioner.accuracy < 1e-9
+        return self._assembly is None and self.preconditioner.accuracy < _EXACT
 
     @property
     def assembled(self) -> PETSc.Mat | None:
@@ -87,15 +119,15 @@ class LinearSolver:
         """
         ksp, preconditioner = self._ksp, self.preconditioner
         if rtol is None and self._iterative:
-            rtol = 0.05
+            rtol = _CHORD_RTOL
         if self._assembly is not None:
-            rtol = 1e-10
+            rtol = _ASSEMBLED_RTOL
         elif preconditioner.exact and self.jacobian is preconditioner.jacobian:
-            rtol = rtol if preconditioner.accuracy > 1e-3 else None
+            rtol = rtol if preconditioner.accuracy > _NEEDS_KRYLOV else None
         if self._chooses_type:
             ksp.setType("preonly" if rtol is None else "gmres")
         if self._chooses_rtol and (rtol is not None or not self._chooses_type):
-            ksp.setTolerances(rtol=rtol or 0.05)
+            ksp.setTolerances(rtol=rtol or _CHORD_RTOL)
         krylov = rtol is not None or not self._chooses_type
         if krylov and sizes is not None and self._assembly is None:
             self._sizes = self._filled(sizes, rhs)[self._slab.layout.group]
@@ -114,7 +146,7 @@ class LinearSolver:
 
     def newton_correction(self, x: Array, residual: Array, sizes: Array) -> Array:
         """With the true Jacobian. If Krylov fails on it, the whole slab is factorised."""
-        solution = self.solve(residual, sizes, 1e-4)
+        solution = self.solve(residual, sizes, _NEWTON_RTOL)
         if self._ksp.reason < 0 and not self.preconditioner.whole and self._assembly is None:
             if self._iterative:
                 raise SlabFailure(
@@ -125,7 +157,7 @@ class LinearSolver:
                 self._last_resort = Preconditioner(self._slab, self._spatial_prefix, whole=True)
             self.preconditioner = self._last_resort
             self.renew(x, true=True)
-            solution = self.solve(residual, sizes, 1e-4)
+            solution = self.solve(residual, sizes, _NEWTON_RTOL)
         return -solution
 
     def close(self) -> None:
@@ -137,10 +169,10 @@ class LinearSolver:
 
     def _filled(self, sizes: Array, rhs: Array) -> Array:
         """A field that starts from rest takes its size from the correction."""
-        if (sizes <= 1e-100).any():
+        if (sizes <= _AT_REST).any():
             found = self._slab.layout.peaks(self.preconditioner.apply(rhs))[0]
             sizes = np.maximum(sizes, np.nan_to_num(found, posinf=0.0))
-        return np.where(sizes > 1e-250, sizes, sizes.max() if sizes.max() > 1e-250 else 1.0)
+        return np.where(sizes > _NO_SIZE, sizes, sizes.max() if sizes.max() > _NO_SIZE else 1.0)
 
     def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.jacobian is not None

@@ -7,11 +7,16 @@ import numpy as np
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
 
+#: How many iterates are combined. More cost memory, and old ones no longer fit the Jacobian.
+_DEPTH = 8
+#: Keeps the normal equations regular when the corrections are nearly parallel.
+_RIDGE = 1e-10
+
 
 class Anderson:
     """Combines the last few iterates so that the weighted correction is least."""
 
-    def __init__(self, comm: MPI.Comm, size: int, depth: int = 8):
+    def __init__(self, comm: MPI.Comm, size: int, depth: int = _DEPTH):
         self._comm, self._depth = comm, depth
         self._correction_changes = np.empty((depth, size))
         self._iterate_changes = np.empty((depth, size))
@@ -40,6 +45,6 @@ class Anderson:
         if not (np.isfinite(rhs).all() and np.isfinite(norms).all() and norms.all()):
             self._count = 0
             return plain.reshape(x.shape)
-        balanced = gram / np.outer(norms, norms) + 1e-10 * np.eye(used)
+        balanced = gram / np.outer(norms, norms) + _RIDGE * np.eye(used)
         mixture = np.linalg.solve(balanced, rhs / norms) / norms
         return np.asarray(plain - mixture @ self._iterate_changes[:used]).reshape(x.shape)

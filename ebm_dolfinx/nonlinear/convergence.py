@@ -1,80 +1,110 @@
-"""When a slab counts as solved: field by field, relative to that field's size."""
+"""When a slab counts as solved, and when an iteration is given up. It needs no mesh.
 
+Everything is judged on corrections, group by group: a residual's norm depends on the units.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import Array
-from ebm_dolfinx.linear.solver import LinearSolver
-from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx._types import TINY, Array, Indices
 
-#: The default for the error left in x, relative to x.
+#: The default for the error left in x, relative to x: what the balance needs to be round-off.
 TOLERANCE = 2e-14
+#: A first correction shows no rate of convergence, so it must be this much below the tolerance.
+_FIRST_MARGIN = 0.1
+#: A better rate than this is luck, and is not extrapolated.
+_BEST_RATE = 1e-4
+#: Above this rate the corrections have stalled, and say little of the error that is left.
+_STALLED_RATE = 0.5
+#: Corrections that have grown this much beyond their least are diverging.
+_DIVERGENCE = 4.0
+#: A change of rate below this share of state / tau cannot alter the state's last digits.
+_STATE_SHARE = 0.01
+#: A field within this factor of its own round-off is measured against that round-off.
+_NOISE_SCALE = 1e12
+#: The noise is one random sample, which a correction may exceed by this factor.
+_NOISE_MARGIN = 8.0
+#: Round-off above this share of every field is a sign of a singular or wildly wrong Jacobian.
+_SANE_NOISE = 1e-6
 
 
-class Correction(NamedTuple):
-    """A Newton correction, its peak in each group, and the peaks of the corrected x."""
+class Patience(NamedTuple):
+    """An iteration must gain `rate` at each correction, on average over `span` of them."""
 
-    vector: Array
-    peaks: Array
-    sizes: Array
+    rate: float
+    span: int
 
 
-class Yardstick:
-    """Measures the corrections on one slab. Collective.
+#: Old factors that are cheap to renew must gain a digit at once.
+CHEAP_FACTORS = Patience(0.1, 1)
+#: Costly old factors are kept while Anderson mixing about halves the error.
+COSTLY_FACTORS = Patience(0.55, 3)
+#: After fresh factors only Newton's method is left, which is far dearer.
+FRESH_FACTORS = Patience(0.7, 3)
+
+
+def is_converged(errors: Sequence[float], tolerance: float) -> bool:
+    """Whether the error that is left after the last of these corrections is within tolerance."""
+    if errors[-1] <= tolerance * (_FIRST_MARGIN if len(errors) == 1 else 1.0):
+        return True
+    if len(errors) == 1 or not all(errors[-3:-1]):
+        return False
+    rate = max(_BEST_RATE, *(new / old for old, new in zip(errors[-3:], errors[-3:][1:])))
+    return rate < _STALLED_RATE and errors[-1] * rate / (1 - rate) <= tolerance
+
+
+def has_stalled(errors: Sequence[float]) -> bool:
+    return len(errors) > 1 and errors[-1] > _STALLED_RATE * errors[-2]
+
+
+def is_too_slow(errors: Sequence[float], patience: Patience) -> bool:
+    if errors[-1] > _DIVERGENCE * min(errors):
+        return True
+    rate, span = patience
+    return len(errors) > span and errors[-1] > rate**span * errors[-span - 1]
+
+
+class Scales:
+    """What the peaks of a correction are measured against on one slab, for each group.
+
+    Args:
+        state, history: The peaks of the slab's start, and of the whole run so far.
+        differential: The groups whose unknown is a rate.
 
     Attributes:
-        noise: For each group, how far round-off in the residual moves x; None until needed.
+        noise: How far round-off in the residual moves x; None until it has been sampled.
     """
 
-    def __init__(self, slab: Slab, linear: LinearSolver, state_sizes: Array, history: Array):
-        """`state_sizes` are the peaks of the slab's start, and `history` those of the whole run."""
-        self._slab, self._linear, self._layout = slab, linear, slab.layout
-        per_time = np.where(self._layout.differential_groups, 1 / slab.time_scale, 0.0)
-        # A change of rate that cannot alter the state's last digit does not matter.
-        self._floor = 0.01 * state_sizes * per_time + 1e-280
-        self._history = history * np.where(self._layout.differential_groups, per_time, 1.0)
+    def __init__(self, state: Array, history: Array, differential: Indices, tau: float):
+        per_time = np.where(differential, 1 / tau, 0.0)
+        self._floor = _STATE_SHARE * state * per_time + TINY
+        self._history = history * np.where(differential, per_time, 1.0)
         self.noise: Array | None = None
 
-    def measure(self, x: Array, vector: Array) -> Correction:
-        peaks, sizes = self._layout.peaks(vector, x + vector)
-        return Correction(vector, peaks, sizes)
-
-    def scales(self, sizes: Array) -> Array:
-        """The sizes, raised where a field is so small that it is mostly round-off."""
+    def of(self, sizes: Array) -> Array:
+        """The peaks of x, raised where a field is so small that it is mostly round-off."""
         scales = sizes + self._floor
-        return scales if self.noise is None else scales + 1e12 * self.noise
+        return scales if self.noise is None else scales + _NOISE_SCALE * self.noise
 
-    def error(self, correction: Correction, sizes: Array | None = None) -> float:
-        scales = self.scales(correction.sizes if sizes is None else sizes)
-        error = float((correction.peaks / scales).max())
+    def error(self, peaks: Array, sizes: Array) -> float:
+        error = float((peaks / self.of(sizes)).max())
         return error if error == error else np.inf
 
-    def norm(self, vector: Array, sizes: Array) -> float:
-        weighted = vector / self.scales(sizes)[self._layout.group]
-        return float(np.sqrt(total(self._layout.comm, np.array([np.vdot(weighted, weighted)]))[0]))
-
-    def find_noise(self, x: Array) -> Array:
-        """Push a residual of round-off size through the linear solver."""
-        if self.noise is None:
-            assert self._linear.jacobian is not None
-            residual = self._slab.round_off(x, self._linear.jacobian)
-            response = self._layout.peaks(self._linear.solve(residual))[0]
-            self.noise = np.nan_to_num(response, posinf=0.0)
-        return self.noise
-
-    def is_round_off(self, x: Array, correction: Correction) -> bool:
+    def is_round_off(self, peaks: Array, sizes: Array) -> bool:
         """Whether a correction that has stopped shrinking is as small as it can get."""
-        bound = TOLERANCE * (correction.sizes + self._floor) + 8 * self.find_noise(x)
-        # Noise as large as every field is a sign of a singular or wildly wrong Jacobian.
-        sizes = correction.sizes + 100 * self._floor
-        sane = (correction.peaks <= 1e-6 * sizes)[sizes > 1e-270]
-        return bool((correction.peaks <= bound).all() and (sane.any() or not sane.size))
+        assert self.noise is not None
+        bound = TOLERANCE * (sizes + self._floor) + _NOISE_MARGIN * self.noise
+        whole = sizes + self._floor / _STATE_SHARE
+        sane = (peaks <= _SANE_NOISE * whole)[whole > 2 * TINY / _STATE_SHARE]
+        return bool((peaks <= bound).all() and (sane.any() or not sane.size))
 
-    def is_negligible(self, correction: Correction, level: float) -> bool:
+    def is_negligible(self, peaks: Array, sizes: Array, level: float) -> bool:
         """Whether it is below `level` times the largest size that each field has ever had."""
-        bound = level * (correction.sizes + self._history) + 1e-280
-        return bool(
-            (correction.peaks <= bound + 8 * (0 if self.noise is None else self.noise)).all()
-        )
+        noise = 0.0 if self.noise is None else _NOISE_MARGIN * self.noise
+        return bool((peaks <= level * (sizes + self._history) + TINY + noise).all())
+
+    def is_noisy(self, sizes: Array) -> bool:
+        """Whether round-off, not the tolerance, limits some field."""
+        return self.noise is not None and bool((_NOISE_SCALE * self.noise > sizes).any())

@@ -1,18 +1,35 @@
 """The nonlinear iteration on one slab: kept factors first, damped Newton if those fail."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.anderson import Anderson
-from ebm_dolfinx.nonlinear.convergence import Correction, Yardstick
+from ebm_dolfinx.nonlinear.norm import Correction, CorrectionNorm
 from ebm_dolfinx.slab.failure import SlabFailure
 
-NOT_FINITE = "the residual is NaN or infinite, so an input or the state is outside its domain"
+#: The most corrections that a verdict looks back on.
+_MEMORY = 4
+#: With cheap factors and a rate below this, Anderson mixing costs more than it gains.
+_UNMIXED_RATE = 0.02
+#: After a damped Newton step, the next tries to be this much bolder.
+_BOLDER = 4.0
+#: Newton's method has failed when its steps must be cut to less than this share.
+_LEAST_SHARE = 1e-4
+#: A step of share s must shrink the correction by s times this: half of what a linear model does.
+_DESCENT = 0.25
+#: The correction at a trial point is only compared, so a Krylov solve to this accuracy will do.
+_TRIAL_RTOL = 1e-2
+#: Newton's rate is extrapolated only below this error, where it has become quadratic.
+_QUADRATIC = 1e-7
+#: A correction below this share of the largest size that a field has had is its round-off.
+_PAST_ROUND_OFF = 1e-14
+#: At a kink no step may help; below this share of that size, the iterate is as good as any.
+_AT_A_KINK = 1e-9
 
 
 class Iterate(NamedTuple):
@@ -34,16 +51,14 @@ class Iteration:
     def __init__(
         self,
         linear: LinearSolver,
-        yardstick: Yardstick,
+        norm: CorrectionNorm,
         anderson: Anderson,
         evaluate: Callable[[Array], Array | None],
         advance: Callable[[], None],
         tolerance: float,
-        group: Indices,
     ):
-        self._linear, self._yardstick, self._anderson = linear, yardstick, anderson
-        self._evaluate, self._advance = evaluate, advance
-        self._tolerance, self._group = tolerance, group
+        self._linear, self._norm, self._scales, self._anderson = linear, norm, norm.scales, anderson
+        self._evaluate, self._advance, self._tolerance = evaluate, advance, tolerance
 
     def chord(self, start: Iterate, sizes: Array, fresh: bool) -> tuple[Iterate, bool]:
         """Iterate with the Jacobian at hand. Returns the best iterate, and whether it is solved.
@@ -52,40 +67,36 @@ class Iteration:
             sizes: A guess at the size of each group of x.
             fresh: Whether the Jacobian was taken at `start`, so that renewing it gains nothing.
         """
-        yardstick, (x, residual) = self._yardstick, start
-        corrections: list[Correction] = []
-        best, best_correction = start, None
-        cheap = self._linear.preconditioner.factors_are_cheap
+        norm, scales, (x, residual) = self._norm, self._scales, start
+        cheap = self._linear.factors_are_cheap
+        patience = convergence.CHEAP_FACTORS if cheap else convergence.COSTLY_FACTORS
+        patience = convergence.FRESH_FACTORS if fresh else patience
+        peaks: list[Array] = []
+        best, best_peaks = start, None
         while True:
-            correction = self.correction = yardstick.measure(
-                x, -self._linear.solve(residual, yardstick.scales(sizes))
-            )
-            sizes = correction.sizes
+            step = norm.measure(x, -self._linear.solve(residual, scales.of(sizes)))
+            self.correction, sizes = step, step.sizes
             if not np.isfinite(sizes).all():
                 return best, False
-            corrections = [*corrections[-3:], correction._replace(vector=sizes)]
-            errors = [yardstick.error(c, sizes) for c in corrections]
-            if self._is_converged(errors):
+            peaks = [*peaks, step.peaks][-_MEMORY:]
+            errors = [scales.error(each, sizes) for each in peaks]
+            had_noise = scales.noise is not None
+            if convergence.is_converged(errors, self._tolerance) or (
+                convergence.has_stalled(errors) and norm.is_round_off(x, step)
+            ):
                 self._advance()
-                return Iterate(x + correction.vector, residual), True
-            if len(errors) > 1 and errors[-1] > 0.5 * errors[-2]:
-                had_noise = yardstick.noise is not None
-                if yardstick.is_round_off(x, correction):
-                    self._advance()
-                    return Iterate(x + correction.vector, residual), True
-                if not had_noise:
-                    self._anderson.restart(1 / yardstick.scales(sizes)[self._group])
-                    errors = [yardstick.error(c, sizes) for c in corrections]
-            if best_correction is None or errors[-1] < yardstick.error(best_correction, sizes):
-                best, best_correction = Iterate(x, residual), corrections[-1]
-            if _is_too_slow(errors, 0.1 if cheap and not fresh else 0.7 if fresh else 0.55):
+                return Iterate(x + step.vector, residual), True
+            if len(errors) == 1 or (scales.noise is not None and not had_noise):
+                self._anderson.restart(norm.weights(sizes))
+                errors = [scales.error(each, sizes) for each in peaks]
+            if best_peaks is None or errors[-1] < scales.error(best_peaks, sizes):
+                best, best_peaks = Iterate(x, residual), step.peaks
+            if convergence.is_too_slow(errors, patience):
                 return best, False
-            if len(errors) == 1:
-                self._anderson.restart(1 / yardstick.scales(sizes)[self._group])
-            if cheap and (len(errors) == 1 or errors[-1] < 0.02 * errors[-2]):
-                x = x + correction.vector
+            if cheap and (len(errors) == 1 or errors[-1] < _UNMIXED_RATE * errors[-2]):
+                x = x + step.vector
             else:
-                x = self._anderson.next(x, correction.vector)
+                x = self._anderson.next(x, step.vector)
             new_residual = self._evaluate(x)
             if new_residual is None:
                 return best, False
@@ -98,63 +109,44 @@ class Iteration:
         The size of the residual is no guide: it depends on the units, and for a p-Laplacian with
         p < 2 it lets a vanishing gradient flip its sign for ever.
         """
-        yardstick, linear, (x, residual) = self._yardstick, self._linear, start
-        damping = 1.0
+        norm, scales, linear, (x, residual) = self._norm, self._scales, self._linear, start
+        share = 1.0
         while True:
             linear.renew(x, true=True)
-            yardstick.noise = None if yardstick.noise is None else self._fresh_noise(x)
-            step = yardstick.measure(
-                x, linear.newton_correction(x, residual, yardstick.scales(sizes))
-            )
+            if scales.noise is not None:
+                scales.noise = None
+                norm.sample_noise(x)
+            step = norm.measure(x, linear.newton_correction(x, residual, scales.of(sizes)))
             if not np.isfinite(step.sizes).all():
                 raise SlabFailure("the Newton correction is NaN or infinite")
             sizes = np.maximum(step.sizes, step.peaks)
-            if yardstick.error(step) <= self._tolerance:
+            if norm.error(step) <= self._tolerance:
                 return x + step.vector
-            damping = min(1.0, 4 * damping)
-            while (trial := self._try(x, step, damping, sizes)) is None:
-                if yardstick.is_round_off(x, step) or yardstick.is_negligible(step, 1e-14):
+            share = min(1.0, _BOLDER * share)
+            while (trial := self._try(x, step, share, sizes)) is None:
+                if norm.is_round_off(x, step) or norm.is_negligible(step, _PAST_ROUND_OFF):
                     return x + step.vector / 2
-                damping /= 2
-                if damping < 1e-4:
-                    if yardstick.is_negligible(step, 1e-9):
+                share /= 2
+                if share < _LEAST_SHARE:
+                    if norm.is_negligible(step, _AT_A_KINK):
                         return x
                     raise SlabFailure("no damping of Newton's method brings it closer")
             (x, residual), following = trial
             self._advance()
-            errors = [yardstick.error(step), yardstick.error(following)]
-            if damping == 1 and errors[0] < 1e-7 and self._is_converged(errors):
+            errors = [norm.error(step), norm.error(following)]
+            is_quadratic = share == 1 and errors[0] < _QUADRATIC
+            if is_quadratic and convergence.is_converged(errors, self._tolerance):
                 return x + following.vector
 
     def _try(
-        self, x: Array, step: Correction, damping: float, sizes: Array
+        self, x: Array, step: Correction, share: float, sizes: Array
     ) -> tuple[Iterate, Correction] | None:
-        yardstick, moved = self._yardstick, x + damping * step.vector
+        norm, moved = self._norm, x + share * step.vector
         residual = self._evaluate(moved)
         if residual is None:
             return None
-        following = -self._linear.solve(residual, yardstick.scales(sizes), 1e-2)
-        limit = (1 - damping / 4) * yardstick.norm(step.vector, sizes)
-        if not yardstick.norm(following, sizes) <= limit:
+        following = -self._linear.solve(residual, self._scales.of(sizes), _TRIAL_RTOL)
+        limit = (1 - _DESCENT * share) * norm.euclidean(step.vector, sizes)
+        if not norm.euclidean(following, sizes) <= limit:
             return None
-        return Iterate(moved, residual), yardstick.measure(moved, following)
-
-    def _fresh_noise(self, x: Array) -> Array:
-        self._yardstick.noise = None
-        return self._yardstick.find_noise(x)
-
-    def _is_converged(self, errors: list[float]) -> bool:
-        """Whether the error that is left after the last correction is within the tolerance."""
-        if errors[-1] <= self._tolerance * (0.1 if len(errors) == 1 else 1.0):
-            return True
-        if len(errors) == 1 or not all(errors[-3:-1]):
-            return False
-        rate = max(1e-4, *(new / old for old, new in zip(errors[-3:], errors[-3:][1:])))
-        return rate < 0.5 and errors[-1] * rate / (1 - rate) <= self._tolerance
-
-
-def _is_too_slow(errors: list[float], rate: float) -> bool:
-    if len(errors) > 1 and errors[-1] > 4 * min(errors):
-        return True
-    needed = 2 if rate < 0.5 else 4
-    return len(errors) >= needed and errors[-1] > math.pow(rate, needed - 1) * errors[-needed]
+        return Iterate(moved, residual), norm.measure(moved, following)

@@ -3,12 +3,18 @@
 import numpy as np
 
 from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._types import TINY, Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.system.layout import Layout
 
 #: How many slabs a learned guess is made from.
 _DEPTH = 3
+#: Steps that agree to this many digits count as equal, and share their tables.
+_DIGITS = 6
+#: With no record to go by, a polynomial is continued only over this many times its own length.
+_SHORT_REACH = 2
+#: Keeps the normal equations regular when the past slabs are nearly alike.
+_RIDGE = 1e-14
 
 
 class Predictor:
@@ -33,26 +39,32 @@ class Predictor:
     def guess(self, tau: float) -> Array | None:
         if (last := self._last) is None:
             return None
-        ratio = round(tau / self._tau, 6)
+        ratio = round(tau / self._tau, _DIGITS)
         self._guesses = {"repeat": last, "continue": tables.extrapolation(len(last), ratio) @ last}
         if ratio == 1 and len(self._past) > len(last):
             self._guesses["learned"] = self._learned(len(last))
         if self._best == "repeat" and len(self._past) == 2 * len(last):
             self._best = "learned"
-        return self._guesses.get(self._best, self._guesses["continue" if ratio < 2 else "repeat"])
+        return self._guesses.get(
+            self._best, self._guesses["continue" if ratio < _SHORT_REACH else "repeat"]
+        )
 
     def record(self, tau: float, x: Array) -> None:
         sizes, *misses = self._layout.peaks(x, *(x - guess for guess in self._guesses.values()))
         if misses:
-            scores = np.nan_to_num((np.array(misses) / (sizes + 1e-280)).sum(axis=1), nan=np.inf)
+            scores = np.nan_to_num((np.array(misses) / (sizes + TINY)).sum(axis=1), nan=np.inf)
             self._best = list(self._guesses)[int(scores.argmin())]
-        kept = self._past[-_DEPTH * len(x) :] if abs(tau - self._tau) < 5e-7 * tau else x[:0]
+        kept = (
+            self._past[-_DEPTH * len(x) :]
+            if self._tau and round(tau / self._tau, _DIGITS) == 1
+            else x[:0]
+        )
         self._past, self._last, self._tau, self._sizes = np.concatenate([kept, x]), x, tau, sizes
 
     def _learned(self, k: int) -> Array:
-        weighted = self._past / (self._sizes + 1e-280)[self._layout.group]
+        weighted = self._past / (self._sizes + TINY)[self._layout.group]
         gram = total(self._layout.comm, weighted[:-k] @ weighted.T)
-        normal = gram[:, :-k] + np.diag(1e-14 * gram.diagonal() + 1e-280)
+        normal = gram[:, :-k] + np.diag(_RIDGE * gram.diagonal() + TINY)
         try:
             return np.asarray(np.linalg.solve(normal, gram[:, -k:]).T @ self._past[k:])
         except np.linalg.LinAlgError:

@@ -1,25 +1,43 @@
-"""The SNES that solves each slab, and the policy for keeping its factors."""
+"""The SNES that solves each slab."""
 
 from collections.abc import Mapping
 from contextlib import nullcontext
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._types import TINY, Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.anderson import Anderson
-from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Correction, Yardstick
-from ebm_dolfinx.nonlinear.iteration import NOT_FINITE, Iterate, Iteration
+from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Scales
+from ebm_dolfinx.nonlinear.iteration import Iterate, Iteration
+from ebm_dolfinx.nonlinear.norm import Correction, CorrectionNorm
+from ebm_dolfinx.nonlinear.renewal import Renewal
+from ebm_dolfinx.nonlinear.report import Report
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 
 _Reason = PETSc.SNES.ConvergedReason
+
+
+#: The default for `snes_max_it`: enough for damped Newton at the kinks of a p-Laplacian.
+_MAX_ITERATIONS = 150
+#: `snes_rtol` and `snes_stol` for PETSc's own methods, which cannot tell round-off from a stall.
+_FOREIGN_TOLERANCES = 1e-15, 1e-12
+#: How often factors are renewed within a slab before Newton's method takes over.
+_RENEWALS = 4
+#: If the second correction of a linear slab is this small, the first was exact.
+_PROOF_OF_EXACTNESS = 10 * TOLERANCE
+
+
+class Solved(NamedTuple):
+    x: Array
+    report: Report
 
 
 class _UserTolerance(Exception):
@@ -51,7 +69,8 @@ class SlabSolver:
         self._callbacks = callbacks = Callbacks()
         self._anderson = Anderson(layout.comm, slab.k * layout.size)
         self._affine: Any = None
-        self._excess, self._fewest, self._noisy, self._trusted = 0.0, np.inf, False, False
+        self._renewal = Renewal()
+        self._is_noisy = self._one_solve_is_enough = False
         PETSc.garbage_cleanup(layout.comm)
         self.snes = snes = PETSc.SNES().create(layout.comm)
         snes.setOptionsPrefix(prefix or None)
@@ -67,15 +86,15 @@ class SlabSolver:
             self._trial = self._x.duplicate()
             snes.setFunction(callbacks.wrap(self._function, poison), self._f)
             snes.setJacobian(callbacks.wrap(self._jacobian), self.linear.shell)
-            rtol, stol = (0.0, TOLERANCE) if self._is_own else (1e-15, 1e-12)
-            snes.setTolerances(rtol=rtol, atol=1e-300, stol=stol, max_it=150)
-            snes.setMaxFunctionEvaluations(10**9)
+            rtol, stol = (0.0, TOLERANCE) if self._is_own else _FOREIGN_TOLERANCES
+            snes.setTolerances(rtol=rtol, atol=TINY, stol=stol, max_it=_MAX_ITERATIONS)
+            snes.setMaxFunctionEvaluations(2**31 - 1)
             snes.setFromOptions()
 
     def solve(
         self, guess: Array, fallback: Array, state_sizes: Array, verify: bool = False
-    ) -> Array:
-        """The slab's x, or `SlabFailure`.
+    ) -> Solved:
+        """The slab's x and what it cost, or `SlabFailure`.
 
         Args:
             fallback: A guess that is poor but safe, such as a state at rest.
@@ -92,18 +111,18 @@ class SlabSolver:
         if self.snes.reason < 0:
             names = {value: name for name, value in vars(_Reason).items() if name.isupper()}
             raise SlabFailure(f"SNES stopped with {names[self.snes.reason]}")
-        return np.array(self._x.array_r).reshape(self._shape)
+        report = Report(self.snes.its, self.linear.factors_are_cheap, self._is_noisy)
+        return Solved(np.array(self._x.array_r).reshape(self._shape), report)
 
     def noise(self, x: Array) -> Array:
         """For each group, how far round-off moves the x that was just found."""
         with self.user_options():
-            yardstick = Yardstick(self.slab, self.linear, self._state_sizes, self.history)
-            return yardstick.find_noise(x)
+            return self._new_norm().sample_noise(x)
 
     @property
-    def is_noisy(self) -> bool:
-        """Whether round-off limited the last solve."""
-        return self._noisy
+    def is_direct(self) -> bool:
+        """Whether one solve gives the slab, whatever the guess."""
+        return self.slab.is_linear and self.linear.is_exact
 
     def user_options(self) -> Any:
         return (
@@ -135,7 +154,7 @@ class SlabSolver:
         except _UserTolerance:
             solution, reason = self._trial.array_r, _Reason.CONVERGED_FNORM_RELATIVE
         except SlabFailure:
-            self._affine = None
+            self._renewal.discard()
             raise
         x.array_w[:] = solution.ravel()
         snes.setConvergedReason(reason)
@@ -145,51 +164,52 @@ class SlabSolver:
         start = self._first_iterate(self._guesses)
         self._advance()
         fresh = self._verify or self._needs_renewal()
-        if fresh and not (slab.is_linear and self._matches()):
+        if fresh and not self._factors_match:
             self._renew(start.x)
-        if self._trusted and self._matches() and not self._verify:
+        if self._one_solve_is_enough and self._factors_match and not self._verify:
             self._advance()
             return start.x - linear.solve(start.residual)
 
-        yardstick = Yardstick(slab, linear, self._state_sizes, self.history)
-        if self._noisy:
-            yardstick.find_noise(start.x)
+        norm = self._new_norm()
+        if self._is_noisy:
+            norm.sample_noise(start.x)
         iteration = Iteration(
-            linear,
-            yardstick,
-            self._anderson,
-            self._evaluate,
-            self._advance,
-            tolerance,
-            slab.layout.group,
+            linear, norm, self._anderson, self._evaluate, self._advance, tolerance
         )
         sizes = slab.layout.peaks(start.x)[0]
-        for _ in range(4):
+        for _ in range(_RENEWALS):
             counted_from = self._iterations
             best, solved = iteration.chord(start, sizes, fresh)
             if solved:
-                count = self._iterations - counted_from
-                self._review(count, yardstick, best.x, iteration.correction)
+                self._review(self._iterations - counted_from, norm, best.x, iteration.correction)
                 return best.x
             if fresh and best is start:
                 break
-            start, fresh, yardstick.noise = best, True, None
+            start, fresh, norm.scales.noise = best, True, None
             self._renew(start.x)
         # Newton's method leaves factors that may not suit the next slab.
-        self._excess = np.inf
+        self._renewal.discard()
         try:
             return iteration.damped_newton(best, sizes)
         except SlabFailure:
             if self._iterations >= self._max_it:
                 raise
-            yardstick.noise = None
+            norm.scales.noise = None
             return iteration.damped_newton(self._first_iterate(self._guesses[1:]), sizes)
+
+    def _new_norm(self) -> CorrectionNorm:
+        slab = self.slab
+        differential = slab.layout.differential_groups
+        scales = Scales(self._state_sizes, self.history, differential, slab.time_scale)
+        return CorrectionNorm(slab, self.linear, scales)
 
     def _first_iterate(self, guesses: list[Array]) -> Iterate:
         for x in guesses:
             if (residual := self._evaluate(x)) is not None:
                 return Iterate(x, residual)
-        raise SlabFailure(NOT_FINITE)
+        raise SlabFailure(
+            "the residual is NaN or infinite, so an input or the state is outside its domain"
+        )
 
     def _evaluate(self, x: Array) -> Array | None:
         self._trial.array_w[:] = x.ravel()
@@ -209,48 +229,37 @@ class SlabSolver:
         snes.monitor(count, self._norm)
         if count == 0:
             self._first_norm = self._norm
-        if self._norm < self._rtol * self._first_norm or 1e-300 < self._atol > self._norm:
+        if self._norm < self._rtol * self._first_norm or TINY < self._atol > self._norm:
             raise _UserTolerance
 
-    def _matches(self) -> bool:
-        """Whether the factors are those of the present matrices and step."""
-        jacobian = self.linear.jacobian
-        return (
-            self._affine is self.slab.affine
-            and jacobian is not None
-            and jacobian.tau == self.slab.tau
-        )
+    @property
+    def _factors_match(self) -> bool:
+        """Whether the slab is linear, and the factors are those of its matrices and step."""
+        slab = self.slab
+        return slab.is_linear and self._affine is slab.affine and self._renewal.tau == slab.tau
 
     def _needs_renewal(self) -> bool:
-        jacobian, price = self.linear.jacobian, self.linear.preconditioner.price
-        if jacobian is None or self._affine is None or self._excess > price:
-            return True
-        if self.slab.is_linear and self.linear.preconditioner.exact:
-            return not self._matches()
-        tolerated = 1.05 if price <= 3 else 1.3
-        return not self._factored_tau / tolerated <= self.slab.tau <= self._factored_tau * tolerated
+        linear = self.linear
+        if self.slab.is_linear and linear.solves_exactly:
+            return not self._factors_match
+        return self._renewal.is_due(self.slab.tau, linear.price, linear.factors_are_cheap)
 
     def _renew(self, x: Array) -> None:
-        self._affine = None
+        self._renewal.discard()
         self.linear.renew(x)
-        self._affine, self._factored_tau = self.slab.affine, self.slab.tau
-        self._excess, self._fewest, self._trusted = 0.0, np.inf, False
+        self._renewal.renewed(self.slab.tau)
+        self._affine, self._one_solve_is_enough = self.slab.affine, False
 
-    def _review(self, iterations: int, yardstick: Yardstick, x: Array, last: Correction) -> None:
-        """Factors are renewed once the iterations they have cost in excess would pay for it."""
-        self._fewest = min(self._fewest, iterations)
-        if not (self.slab.is_linear and self._matches()):
-            self._excess += max(0, iterations - self._fewest - 0.5)
-        # Once a second correction has proved the factors exact, one solve is enough.
-        self._trusted = (
+    def _review(self, iterations: int, norm: CorrectionNorm, x: Array, last: Correction) -> None:
+        if not self._factors_match:
+            self._renewal.record(iterations)
+        self._one_solve_is_enough = (
             self.slab.is_linear
             and self.linear.is_exact
             and iterations == 2
-            and (yardstick.error(last) <= 10 * TOLERANCE or yardstick.is_round_off(x, last))
+            and (norm.error(last) <= _PROOF_OF_EXACTNESS or norm.is_round_off(x, last))
         )
-        self._noisy = yardstick.noise is not None and bool(
-            (yardstick.noise > 1e-12 * (self.slab.layout.peaks(x)[0])).any()
-        )
+        self._is_noisy = norm.scales.is_noisy(last.sizes)
 
 
 def _give_up(snes: PETSc.SNES, *arguments: Any) -> None:

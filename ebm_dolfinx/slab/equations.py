@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere
-from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx._types import EPSILON, Array, Matrix
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
 from ebm_dolfinx.slab.statistics import Statistics
@@ -20,7 +20,10 @@ from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, Syst
 
 #: Up to this many unknowns, dense matrices multiply faster than sparse ones.
 _DENSE_SIZE = 100
-EPSILON = float(np.finfo(np.float64).eps)
+#: A relative move off a singular point that keeps half the digits of the slope beside it.
+_WIGGLE = 1e-8
+#: The size given to an entry that is exactly zero, so that it moves too.
+_WIGGLE_FLOOR = 1e-20
 
 
 class Scheme(NamedTuple):
@@ -218,8 +221,10 @@ class Slab:
         slopes = term.slopes(points)
         if anywhere(self.layout.comm, not all(np.isfinite(s.values).all() for s in slopes)):
             # Powers and norms often give 0 / 0 at a state that is exactly zero or constant.
-            wiggle = 1e-8 * np.cos(np.arange(self.layout.local_size) ** 2.0)
-            moved = [a + wiggle * (np.abs(a) + 1e-20) for a in (points.state, points.effort)]
+            wiggle = _WIGGLE * np.cos(np.arange(self.layout.local_size) ** 2.0)
+            moved = [
+                a + wiggle * (np.abs(a) + _WIGGLE_FLOOR) for a in (points.state, points.effort)
+            ]
             slopes = term.slopes(Points(moved[0], moved[1], points.times))
             for slope in slopes:
                 np.nan_to_num(slope.values, copy=False, posinf=0.0, neginf=0.0)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._types import EPSILON, Array
 from ebm_dolfinx.slab import tables
-from ebm_dolfinx.slab.equations import EPSILON, Slab
+from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.ledger import Entry, account
 from ebm_dolfinx.system.protocol import Operators
 

@@ -15,8 +15,15 @@ from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import balance, start
 from ebm_dolfinx.stepping.control import Controller
+from ebm_dolfinx.stepping.estimate import Estimate
 from ebm_dolfinx.stepping.settings import Settings
+from ebm_dolfinx.stepping.tolerance import Tolerance
 from ebm_dolfinx.system.protocol import System
+
+#: The estimate amplifies round-off in x by up to this factor.
+_NOISE_MARGIN = 100
+#: The estimate is solved for roughly, and closely if the verdict differs within `_DOUBT` of it.
+_ROUGH_RTOL, _CLOSE_RTOL, _DOUBT = 0.03, 1e-7, (0.85, 1.15)
 
 
 class Advance(NamedTuple):
@@ -51,13 +58,13 @@ class Integrator:
         self.controller = None
         if settings.adaptive:
             self.controller = Controller(
-                settings.rtol or 0.0,
-                settings.atol,
+                min(2 * k, k + 2),
                 settings.min_step or 0.0,
                 settings.max_step or math.inf,
-                np.zeros_like(self.solver.history),
                 settings.first_step or 0.0,
             )
+        zero = np.zeros_like(self.solver.history)
+        self._tolerance = Tolerance(settings.rtol or 0.0, settings.atol, zero)
 
     def restart(self) -> None:
         self.restarted = True
@@ -72,7 +79,10 @@ class Integrator:
             "projection_points": self.auditor.points,
         }
         if (controller := self.controller) is not None:
-            memory |= {"proposal": controller.proposal, "glimpsed": controller.glimpsed.tolist()}
+            memory |= {
+                "proposal": controller.proposal,
+                "glimpsed": self._tolerance.foreseen.tolist(),
+            }
         return memory
 
     def recall(self, memory: dict[str, Any]) -> None:
@@ -81,7 +91,7 @@ class Integrator:
         self.auditor.raise_points(memory["projection_points"])
         if self.controller is not None:
             self.controller.proposal = memory.get("proposal", math.inf)
-            self.controller.glimpsed += memory.get("glimpsed", 0.0)
+            self._tolerance.foreseen += memory.get("glimpsed", 0.0)
 
     def prepare(self, owned: Array, t: float, span: float) -> start.Start:
         """The start of the run, from the values of the user's fields."""
@@ -119,7 +129,7 @@ class Integrator:
             advance = self._settled(self._fixed(span))
         else:
             advance = self._adaptive(span, self.controller)
-        if not self._is_direct:
+        if not self.solver.is_direct:
             self._predictor.record(advance.tau, advance.x[:, : self._system.layout.size])
         self.restarted, self._last_tau = False, advance.tau
         return advance
@@ -129,11 +139,6 @@ class Integrator:
         if not math.isfinite(entry.defect(self._energy)):
             raise SlabFailure("the energy is NaN or infinite at its end, outside the domain of H")
         return Advance(self.slab.tau, local, end, entry)
-
-    @property
-    def _is_direct(self) -> bool:
-        """Whether one solve gives the slab, whatever the guess."""
-        return self.slab.is_linear and self.solver.linear.is_exact
 
     def _fixed(self, tau: float) -> Array:
         try:
@@ -173,7 +178,7 @@ class Integrator:
                 sizes = np.maximum(
                     self._sizes, layout.peaks(slab.end_state(layout.with_ghosts(x)))[0]
                 )
-                accepted = controller.judge(self.solver, x, sizes, fit.error, self.restarted)
+                accepted = self._is_accepted(controller, x, sizes, fit)
                 advance = self._settled(x) if accepted else None
                 reason = "the error stays above the tolerance"
             except SlabFailure as failure:
@@ -192,6 +197,26 @@ class Integrator:
                 return advance
             self._statistics.counts["rejected_steps"] += 1
 
+    def _is_accepted(self, controller: Controller, x: Array, sizes: Array, fit: Fit) -> bool:
+        slab, solver, report = self.slab, self.solver, self._report
+        with self._statistics.phases["error_estimate"], solver.user_options():
+            estimate = Estimate(solver, x, self.restarted)
+            tolerances = self._tolerance.of(sizes, solver.history)
+            if report.is_noisy or controller.rejections > 1:
+                tolerances += _NOISE_MARGIN * slab.tau * solver.noise(x)
+            data = 0.0
+            if fit.error is not None:
+                data = float((slab.layout.peaks(fit.error)[0] / tolerances).max())
+            error = max(estimate.error(tolerances, _ROUGH_RTOL), data)
+            # Stale factors must not sway the verdict, or a resumed run would take other steps.
+            verdicts = {controller.verdict(error * margin, report) for margin in _DOUBT}
+            if len(verdicts) > 1 and not solver.linear.is_exact:
+                error = max(estimate.error(tolerances, _CLOSE_RTOL), data)
+        accepted = controller.judge(slab.tau, error, report)
+        if not accepted:
+            self._tolerance.foresee(sizes)
+        return accepted
+
     def _begin(self, tau: float) -> Fit:
         # Equal steps differ by the round-off of their times; they must share their factors.
         if abs(tau - self._last_tau) <= min(4 * np.spacing(abs(self._t) + tau), 1e-8 * tau):
@@ -201,13 +226,14 @@ class Integrator:
         return fit
 
     def _guess(self) -> Array:
-        if self._is_direct:
+        if self.solver.is_direct:
             return np.zeros_like(self._at_rest)
         guess = self._predictor.guess(self.slab.tau)
         return self._at_rest if guess is None else guess
 
     def _solve(self, guess: Array, verify: bool = False) -> Array:
-        return self.solver.solve(guess, self._at_rest, self._sizes, verify)
+        x, self._report = self.solver.solve(guess, self._at_rest, self._sizes, verify)
+        return x
 
     def _make_solver(self, slab: Slab, prefix: str) -> SlabSolver:
         settings = self._settings

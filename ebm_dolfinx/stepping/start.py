@@ -151,7 +151,7 @@ def _euler(
         prescribed = np.where(differential, rates, after if step else before)[None]
     slab.begin(t, step, state, prescribed)
     slab.time_scale = step or dt
-    return solver.solve(guess, guess, slab.layout.peaks(state)[0])
+    return solver.solve(guess, guess, slab.layout.peaks(state)[0]).x
 
 
 def _report(system: System, jumps: Array, share: Array, problem: str, cure: str) -> None:
