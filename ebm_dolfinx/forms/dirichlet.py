@@ -30,6 +30,7 @@ class BoundaryData:
     value: Data | None
     effort: Data | None = None
     steady: bool = True
+    jumps: Sequence[float] = ()
 
 
 class _Interpolant:
@@ -91,8 +92,16 @@ class Boundary:
 
     def constraints(self) -> Constraints:
         derive = self._derive if self._derived else None
+        jumps = tuple(sorted({jump for item in self._data for jump in item.jumps}))
         return Constraints(
-            self._fixed, self._dropped, self._ports, self._names, self._values, derive
+            self._fixed,
+            self._dropped,
+            self._ports,
+            self._names,
+            self._values,
+            derive,
+            jumps,
+            self._is_steady,
         )
 
     def _values(self, times: Array) -> Array:

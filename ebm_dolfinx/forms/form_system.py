@@ -31,7 +31,7 @@ class FormSystem(System):
         compiler: Compiler,
         energy: ufl.Form,
         j: ufl.Form,
-        r: ufl.Form,
+        losses: Mapping[str, ufl.Form],
         ports: Mapping[str, PortForms],
     ):
         self.workspace, self.compiler, self.layout = workspace, compiler, workspace.layout
@@ -42,13 +42,13 @@ class FormSystem(System):
         self.gradient = FormOperator(affine, rest, workspace, compiler)
         self.coupling = FormOperator(masses, symbolic.EMPTY, workspace, compiler)
         self.j = FormOperator.of(j, workspace, compiler)
-        self.r = FormOperator.of(r, workspace, compiler)
+        self.losses = {name: FormOperator.of(r, workspace, compiler) for name, r in losses.items()}
         self.ports = {name: FormPort(port, workspace, compiler) for name, port in ports.items()}
         compiler.compile()
         self._energy = functional(energy_form, workspace, compiler)
 
-        parameters = symbolic.terminals(energy) | self.j.parameters | self.r.parameters
-        parameters = parameters.union(*(port.parameters for port in self.ports.values()))
+        parts: list[Any] = [self.j, *self.losses.values(), *self.ports.values()]
+        parameters = symbolic.terminals(energy).union(*(part.parameters for part in parts))
         parameters -= {*workspace.slots, *workspace.rows, workspace.clock}
         self._watch = _Watch(self.layout.comm, parameters, workspace)
         cells = [
@@ -112,11 +112,11 @@ class FormSystem(System):
 
     def _assemble(self, changed: set[Any] | None) -> Operators:
         #: The operators with their `FormTerm`s, for reduction.
-        self.assembled = Operators(
+        self.assembled = Operators.of(
             self.gradient.current(changed),
             self.coupling.current(changed),
             self.j.current(changed),
-            self.r.current(changed),
+            {name: loss.current(changed) for name, loss in self.losses.items()},
             {name: port.current(changed) for name, port in self.ports.items()},
         )
         return self._on_one_cell() if self._is_point else self.assembled

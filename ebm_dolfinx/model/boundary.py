@@ -15,6 +15,8 @@ from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.dirichlet import BoundaryData, Data, interpolant
 from ebm_dolfinx.forms.workspace import Workspace
+from ebm_dolfinx.model.port import checked_jumps
+from ebm_dolfinx.system.protocol import CHANGES
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Dirichlet:
         effort: For a z2 field, the values of its effort, in the same forms as `value`. By
             default they follow from `value`.
         name: The port's name. The default is "<field>_boundary".
+        jumps: Times at which the data is not smooth. `solve` ends a slab at each.
     """
 
     value: Any
@@ -37,6 +40,14 @@ class Dirichlet:
     sub: int | tuple[int, ...] = ()
     effort: Any = None
     name: str | None = None
+    jumps: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "jumps", checked_jumps(self.jumps))
+        if self.name is not None and not isinstance(self.name, str):
+            raise EBMError(f"The name of Dirichlet data must be a string, but got {self.name!r}.")
+        if self.name == CHANGES:
+            raise EBMError(f"The ledger reserves the name '{CHANGES}'. Give the data another.")
 
 
 def boundary_data(bcs: object, workspace: Workspace, compiler: Compiler) -> list[BoundaryData]:
@@ -73,7 +84,9 @@ def _from_dolfinx(bc: fem.DirichletBC, field: fem.Function, workspace: Workspace
         bc.set(scratch)
         return np.asarray(scratch[dofs])
 
-    steady = workspace.clock is None or bc.g is not workspace.clock._cpp_object
+    # Releases of DOLFINx differ in whether they wrap `g`.
+    g = getattr(bc.g, "_cpp_object", bc.g)
+    steady = workspace.clock is None or g is not workspace.clock._cpp_object
     return BoundaryData(field, f"{workspace.names[field]}_boundary", dofs, values, steady=steady)
 
 
@@ -100,7 +113,7 @@ def _from_facets(
 
     value, effort = data(condition.value), data(condition.effort)
     name = condition.name or f"{workspace.names[field]}_boundary"
-    return BoundaryData(field, name, dofs[owned], value, effort, steady)
+    return BoundaryData(field, name, dofs[owned], value, effort, steady, condition.jumps)
 
 
 def _locate(condition: Dirichlet, field: fem.Function, compiler: Compiler) -> tuple[Any, Any, Any]:

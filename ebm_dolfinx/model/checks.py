@@ -1,20 +1,23 @@
 """The structure check: j is skew and r is not negative, on seeded random efforts."""
 
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
 from ebm_dolfinx._errors import StructureError
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.model.losses import loss_label
 from ebm_dolfinx.system.protocol import Operator, Points, System
 
 _TOLERANCE = 1e-10
 _SWITCH = "If the model is valid on the states that it reaches, pass check_structure=False."
 
 
-def check_structure(system: System, j: Operator, r: Operator, anchored: Collection[int]) -> None:
+def check_structure(
+    system: System, j: Operator, losses: Mapping[str, Operator], anchored: Collection[int]
+) -> None:
     """Raise `StructureError` unless <j(e), e> = 0 and <r(e), e> >= 0 on samples. Collective.
 
     Args:
@@ -33,15 +36,17 @@ def check_structure(system: System, j: Operator, r: Operator, anchored: Collecti
                         f"which is {abs(power) / scale:.1e} of the size of its terms. Each term "
                         f"needs a partner of opposite sign with e and phi swapped. {_SWITCH}"
                     )
-        efforts = itertools.chain(sampler.efforts(bool(r.terms)), sampler.worst_efforts(r))
-        for names, effort in efforts:
-            power, scale = sampler.power(r, sampler.state, sampler.anchor(effort, anchored))
-            if power < -_TOLERANCE * scale:
-                raise StructureError(
-                    f"r can be negative: <r(e), e> = {power:.3e} for an effort of {names}, which "
-                    f"is {-power / scale:.1e} of the size of its terms. Check its signs: the "
-                    f"equations hold j - r. A source of energy belongs in a Port. {_SWITCH}"
-                )
+        for name, r in losses.items():
+            efforts = itertools.chain(sampler.efforts(bool(r.terms)), sampler.worst_efforts(r))
+            for names, effort in efforts:
+                power, scale = sampler.power(r, sampler.state, sampler.anchor(effort, anchored))
+                if power < -_TOLERANCE * scale:
+                    raise StructureError(
+                        f"{loss_label(name)} can be negative: <r(e), e> = {power:.3e} for an "
+                        f"effort of {names}, which is {-power / scale:.1e} of the size of its "
+                        "terms. Check its signs: the equations hold j - r. A source of energy "
+                        f"belongs in a Port. {_SWITCH}"
+                    )
 
 
 class _Sampler:

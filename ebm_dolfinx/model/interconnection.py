@@ -14,8 +14,7 @@ from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.model.matrix_model import check_semidefinite, check_skew, checked_matrix
 from ebm_dolfinx.model.ufl_model import Model
-from ebm_dolfinx.system.joined_system import JoinedSystem, Law
-from ebm_dolfinx.system.layout import unique_names
+from ebm_dolfinx.system.joined_system import JOINT, JoinedSystem, Law, uniquely_named
 
 
 def interconnect(
@@ -46,6 +45,7 @@ def interconnect(
             the second's gains "_2".
         j, r, constraint: Matrices with two columns, which act on each component alike, or with a
             column for each component of y. j must be skew, and r positive semi-definite.
+            r is booked as the loss "joint", and the models' own losses are named like the ports.
     """
     systems = system_of(first), system_of(second)
     pairs: list[Any] = [ports] if ports and isinstance(ports[0], str) else list(ports)
@@ -103,10 +103,14 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
         raise EBMError("Models that are joined point by point must share one Constant `t`.")
     joints = [_Joint([half.ports[n] for half, n in zip(halves, pair)], pair, law) for pair in pairs]
 
-    def combined(name: str) -> Any:
-        parts = [getattr(part, name) for part in (*halves, *joints) if getattr(part, name)]
-        return lambda e, phi: sum((part(e, phi) for part in parts), symbolic.EMPTY)
+    parts: list[Any] = [*halves, *joints]
 
+    def j(e: Any, phi: Any) -> ufl.Form:
+        return sum((part.j(e, phi) for part in parts if part.j), symbolic.EMPTY)
+
+    losses = [item for half in halves for item in half.losses.items()]
+    if law.r.any():
+        losses.append((JOINT, lambda e, phi: sum((at.r(e, phi) for at in joints), symbolic.EMPTY)))
     ports = [item for half in halves for item in half.ports.items()]
     maps = {id(m): m for half in halves for m in half.entity_maps}
     return Model(
@@ -114,9 +118,9 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
         z1=halves[0].z1 + halves[1].z1,
         z2=halves[0].z2 + halves[1].z2,
         z3=halves[0].z3 + halves[1].z3 + [field for joint in joints for field in joint.fields],
-        j=combined("j"),
-        r=combined("r"),
-        ports=dict(zip(unique_names(name for name, _ in ports), (port for _, port in ports))),
+        j=j,
+        r=uniquely_named(losses),
+        ports=uniquely_named(ports),
         bcs={**halves[0].bcs, **halves[1].bcs},
         t=halves[0].t if halves[0].t is not None else halves[1].t,
         check_structure=False,

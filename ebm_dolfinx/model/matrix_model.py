@@ -13,6 +13,7 @@ from ebm_dolfinx._errors import EBMError, StructureError
 from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.model import checks
 from ebm_dolfinx.model.base import BaseModel
+from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.port import Port, checked_ports
 from ebm_dolfinx.system.layout import Kind
 from ebm_dolfinx.system.matrix_system import FunctionTerm, MatrixLayout, MatrixSystem, mass_coupling
@@ -33,7 +34,8 @@ class MatrixModel(BaseModel):
             (gradient, hessian) of them.
         z1, z2, z3: The initial values.
         j, r: A matrix, or a function of `(z, e)`. The function may come in a tuple with its
-            Jacobian by e, and then that by z. Those left out are found by differences.
+            Jacobian by e, and then that by z. Those left out are found by differences. r may
+            also map names to such losses, which the ledger then books one by one.
         ports: The inputs, by name. Each g is a matrix, a vector, or a function of z.
         check_structure: Whether to test j and r.
 
@@ -60,16 +62,21 @@ class MatrixModel(BaseModel):
         if not places.stored:
             raise EBMError("The model has no field that stores energy. Give z1 or z2.")
         function, gradient_operator = _energy(energy, gradient, places)
-        operators = Operators(
+        check = check_semidefinite if check_structure else None
+        losses = {
+            name: _operator(loss_label(name), loss, places, check)
+            for name, loss in named_losses(r).items()
+        }
+        operators = Operators.of(
             gradient_operator,
             mass_coupling(places),
             _operator("j", j, places, check_skew if check_structure else None),
-            _operator("r", r, places, check_semidefinite if check_structure else None),
+            losses,
             {name: _port(name, port, places) for name, port in checked_ports(ports).items()},
         )
         super().__init__(MatrixSystem(places, self._fields, function, operators))
         if check_structure and (operators.j.terms or operators.r.terms):
-            checks.check_structure(self._system, operators.j, operators.r, ())
+            checks.check_structure(self._system, operators.j, losses, ())
 
     @property
     def z1(self) -> Array:
@@ -139,7 +146,7 @@ def _energy(energy: Any, gradient: Any, places: MatrixLayout) -> tuple[Any, Oper
 
 
 def _operator(
-    name: str, given: Any, places: MatrixLayout, check: Callable[[Matrix], None] | None
+    name: str, given: Any, places: MatrixLayout, check: Callable[[Matrix, str], None] | None
 ) -> Operator:
     if given is None:
         return Operator()
@@ -149,7 +156,7 @@ def _operator(
             name, given, (places.n,) * 2, "a row and a column for each of z1, z2, z3"
         )
         if check is not None:
-            check(matrix)
+            check(matrix, name)
         return Operator(by_effort=places.placed(matrix, places.efforts, places.efforts))
     function, *given_jacobians = (lambda z, e, t, f=f: f(z, e) for f in functions)
     by_effort, by_state = [*given_jacobians, *[True, places.differences][len(given_jacobians) :]][
@@ -194,15 +201,15 @@ def _excess(difference: Matrix, matrix: Matrix) -> float:
     return float(np.max(abs(entries.data) / (sizes[entries.row] * sizes[entries.col]), initial=0))
 
 
-def check_skew(j: Matrix) -> None:
+def check_skew(j: Matrix, name: str = "j") -> None:
     if _excess(j + j.T, j) > 1e-12:
         raise StructureError(
-            f"j is not skew: J + J.T has an entry of size {abs(j + j.T).max():.3e}. Pass "
+            f"{name} is not skew: J + J.T has an entry of size {abs(j + j.T).max():.3e}. Pass "
             "(J - J.T) / 2 as j, and move the rest to r."
         )
 
 
-def check_semidefinite(r: Matrix) -> None:
+def check_semidefinite(r: Matrix, name: str = "r") -> None:
     # Elimination along the diagonal gives as many negative pivots as negative eigenvalues.
     symmetric = (r + r.T) / 2
     sizes = np.asarray(abs(symmetric).sum(axis=1)).ravel()
@@ -211,6 +218,6 @@ def check_semidefinite(r: Matrix) -> None:
     pivot = factors.U.diagonal().min()
     if pivot < 0:
         raise StructureError(
-            f"r can be negative: R is indefinite, with a pivot of {pivot:.3e}. Check its signs: "
-            "the equations hold j - r. A source of energy belongs in a Port."
+            f"{name} can be negative: R is indefinite, with a pivot of {pivot:.3e}. Check its "
+            "signs: the equations hold j - r. A source of energy belongs in a Port."
         )

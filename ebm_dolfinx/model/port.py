@@ -28,10 +28,14 @@ class Port:
     jumps: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        jumps = np.asarray(self.jumps)
-        if jumps.dtype.kind not in "iuf" or not np.isfinite(jumps).all():
-            raise EBMError(f"`jumps` must be finite times, but got {self.jumps!r}.")
-        object.__setattr__(self, "jumps", tuple(np.unique(jumps).astype(float).tolist()))
+        object.__setattr__(self, "jumps", checked_jumps(self.jumps))
+
+
+def checked_jumps(given: Any) -> tuple[float, ...]:
+    jumps = np.asarray(given)
+    if jumps.dtype.kind not in "iuf" or not np.isfinite(jumps).all():
+        raise EBMError(f"`jumps` must be finite times, but got {given!r}.")
+    return tuple(np.unique(jumps).astype(float).tolist())
 
 
 def checked_ports(ports: object) -> dict[str, Port]:

@@ -26,7 +26,7 @@ class Statement(NamedTuple):
     z2: list[fem.Function]
     z3: list[fem.Function]
     j: FormOf | None
-    r: FormOf | None
+    losses: dict[str, FormOf]
     ports: dict[str, Port]
     bcs: Mapping[fem.Function, Any]
     t: fem.Constant | None

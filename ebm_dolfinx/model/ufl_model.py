@@ -15,6 +15,7 @@ from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model import checks, statement
 from ebm_dolfinx.model.base import BaseModel
 from ebm_dolfinx.model.boundary import boundary_data
+from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.lumped import lumped
 from ebm_dolfinx.model.port import Port, checked_ports
 
@@ -36,7 +37,8 @@ class Model(BaseModel):
         j: The conservative operator: maps `(e, phi)` to a form, where `e[f]` is the effort of
             field f and `phi[f]` its test function. Writing `f` itself makes it depend on the
             state. It must satisfy <j(e), e> = 0.
-        r: The dissipative operator, likewise, with <r(e), e> >= 0.
+        r: The dissipative operator, likewise, with <r(e), e> >= 0. Or a mapping from names to
+            such losses, which the ledger then books one by one.
         ports: The inputs, by name.
         bcs: For each field, a `fem.DirichletBC`, a `Dirichlet`, or a list of them.
         t: The Constant that stands for time in the forms. The solver sets it.
@@ -58,7 +60,7 @@ class Model(BaseModel):
         z2: Fields = None,
         z3: Fields = None,
         j: statement.FormOf | None = None,
-        r: statement.FormOf | None = None,
+        r: statement.FormOf | Mapping[str, statement.FormOf] | None = None,
         ports: dict[str, Port] | None = None,
         bcs: Mapping[fem.Function, Any] | None = None,
         t: fem.Constant | None = None,
@@ -80,7 +82,7 @@ class Model(BaseModel):
             }
             z3, j = [*z3, *multipliers.values()], statement.gauged(j, vectors, multipliers)
         self._statement = statement.Statement(
-            energy, z1, z2, z3, j, r, ports, bcs or {}, t, list(entity_maps or ())
+            energy, z1, z2, z3, j, named_losses(r), ports, bcs or {}, t, list(entity_maps or ())
         )
         workspace = Workspace(z1, z2, z3, t)
         compiler = Compiler(workspace.layout.comm, jit_options, form_compiler_options, entity_maps)
@@ -95,22 +97,28 @@ def _compile(
 ) -> FormSystem:
     energy = statement.energy_form(stated.energy, workspace)
     j = statement.operator_form("j", stated.j, workspace)
-    r = statement.operator_form("r", stated.r, workspace)
+    losses = {
+        name: statement.operator_form(loss_label(name), loss, workspace)
+        for name, loss in stated.losses.items()
+    }
     ports = {name: statement.port_forms(name, p, workspace) for name, p in stated.ports.items()}
-    statement.require_equations([j, r, *(p.uniform for p in ports.values())], energy, workspace)
+    statement.require_equations(
+        [j, *losses.values(), *(p.uniform for p in ports.values())], energy, workspace
+    )
     data = boundary_data(stated.bcs, workspace, compiler)
     for item in data:
         if item.name in ports:
             raise EBMError(f"A Port and Dirichlet data are both named '{item.name}'. Rename one.")
 
-    system = FormSystem(workspace, compiler, energy, j, r, ports)
+    system = FormSystem(workspace, compiler, energy, j, losses, ports)
     if data:
         system.constraints = Boundary(data, energy, workspace, compiler).constraints()
     if check_structure:
         # The user's own r tells a z3 field read as a state from the same field read as an effort.
-        own = stated.r and stated.r(workspace.effort, workspace.test)
-        states = symbolic.terminals(own) if isinstance(own, ufl.Form) and system.r.terms else set()
+        nonlinear = [r for name, r in stated.losses.items() if system.losses[name].terms]
+        own = sum((r(workspace.effort, workspace.test) for r in nonlinear), symbolic.EMPTY)
+        states = symbolic.terminals(own)
         operators = system.operators()
         anchored = [workspace.block[field] for field in stated.z3 if field in states]
-        checks.check_structure(system, operators.j, operators.r, anchored)
+        checks.check_structure(system, operators.j, operators.losses, anchored)
     return system

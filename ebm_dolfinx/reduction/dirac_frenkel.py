@@ -200,8 +200,10 @@ class ManifoldSystem(ReducedSystem):
         source = self.full.operators()
         if source is not self._source:
             ports = {name: self._port(port) for name, port in source.ports.items()}
-            gradient, j, r = map(self._operator, (source.gradient, source.j, source.r))
-            self._source, self._operators = source, Operators(gradient, Operator(), j, r, ports)
+            gradient, j = map(self._operator, (source.gradient, source.j))
+            losses = {name: self._operator(loss) for name, loss in source.losses.items()}
+            self._operators = Operators.of(gradient, Operator(), j, losses, ports)
+            self._source = source
         return self._operators
 
     def _operator(self, operator: Operator) -> Operator:

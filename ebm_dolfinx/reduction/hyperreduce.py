@@ -14,6 +14,7 @@ from ebm_dolfinx.forms.form_operator import FormTerm
 from ebm_dolfinx.forms.form_system import FormSystem
 from ebm_dolfinx.forms.sampling import Cubature, Kernel
 from ebm_dolfinx.model.base import BaseModel, system_of
+from ebm_dolfinx.model.losses import loss_label
 from ebm_dolfinx.reduction import cubature
 from ebm_dolfinx.reduction.dirac_frenkel import ManifoldSystem
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem, ReducedSystem
@@ -22,7 +23,7 @@ from ebm_dolfinx.reduction.sampled_system import SampledSystem
 from ebm_dolfinx.stepping.settings import require_positive
 from ebm_dolfinx.stepping.solution import Polynomial, Solution
 from ebm_dolfinx.storage import container
-from ebm_dolfinx.system.protocol import Points, System
+from ebm_dolfinx.system.protocol import Operator, Points, System
 
 #: The most states to train on.
 _SAMPLES = 240
@@ -49,7 +50,7 @@ class HyperreducedModel(BaseModel):
             tables[f"rule/{name}"] = container.whole(rule.weights)[0], table
         meta = {
             "rules": list(system.rules),
-            "whole_r": system.whole_r is not None,
+            "whole_r": bool(system.whole_losses),
             "metric": system.block_metric.tolist(),
             "modes": _mode_counts(system),
         }
@@ -76,13 +77,13 @@ def hyperreduce(
     with _keeping_time(full):
         system = SampledSystem(full, DenseLifting(reduced, np.unique(times)))
         samples = _samples(system, slabs)
-        if "r" in system.terms() and not _is_positive_in_parts(system, samples):
-            system.sample_whole_r()
-            if not _is_positive_in_parts(system, samples):
+        if _negative_in_parts(system, samples):
+            system.sample_whole_losses()
+            if negative := _negative_in_parts(system, samples):
                 raise StructureError(
-                    "r is negative on some cells or facets, so weights could make it negative "
-                    "as a whole. Write it as a sum of terms that are each positive, or use the "
-                    "reduced model without hyper-reduction."
+                    f"{loss_label(negative[0])} is negative on some cells or facets, so weights "
+                    "could make it negative as a whole. Write it as a sum of terms that are each "
+                    "positive, or use the reduced model without hyper-reduction."
                 )
         rules = {
             name: _train(system, name, terms, samples, rtol)
@@ -108,7 +109,7 @@ def load_cubature(path: container.PathLike, rom: BaseModel) -> HyperreducedModel
     with _keeping_time(full):
         system = SampledSystem(full, DenseLifting(reduced, times))
     if meta["whole_r"]:
-        system.sample_whole_r()
+        system.sample_whole_losses()
     terms = system.terms()
     if sorted(terms) != sorted(rules) or meta["modes"] != _mode_counts(system):
         raise EBMError(
@@ -197,13 +198,19 @@ def _train(
     return rule
 
 
-def _is_positive_in_parts(system: SampledSystem, samples: Points) -> bool:
-    """Whether r is positive in its linear part and on each entity, and so under any weights."""
+def _negative_in_parts(system: SampledSystem, samples: Points) -> list[str]:
+    """The sampled losses that some weights would make negative."""
+    return [
+        name
+        for name, loss in system.to_sample().losses.items()
+        if loss.terms and not _is_positive_in_parts(system, loss, samples)
+    ]
+
+
+def _is_positive_in_parts(system: SampledSystem, loss: Operator, samples: Points) -> bool:
+    """Whether a loss is positive in its linear part and on each entity."""
     comm, sampler = system.comm, system.sampler
-    if (
-        system.whole_r is None
-        and (matrix := system.map.matrix(system.full.assembled.r.by_effort)) is not None
-    ):
+    if (matrix := system.map.matrix(loss.by_effort)) is not None:
         linear = total(comm, matrix.toarray())
         sizes = np.sqrt(
             np.maximum(np.abs(linear.diagonal()), 1e-12 * np.abs(linear).max()) + 1e-300
@@ -212,7 +219,8 @@ def _is_positive_in_parts(system: SampledSystem, samples: Points) -> bool:
             return False
     few = Points(*(values[:: max(1, len(samples.times) // 8)] for values in samples))
     keys, powers = [], []
-    for row, form in (vector for term in system.terms()["r"] for vector in term.vectors):
+    terms = [term for term in loss.terms if isinstance(term, FormTerm)]
+    for row, form in (vector for term in terms for vector in term.vectors):
         effort = few.effort[:, sampler.modes[row].coordinates]
         for entities in sampler.integrals(form):
             kernel = Kernel(entities, np.ones(len(entities)), [row], sampler, MPI.COMM_SELF)

@@ -1,5 +1,7 @@
 """Replaces the unreduced parts of a reduced model, its Dirichlet unknowns above all, by modes."""
 
+import dataclasses
+
 import numpy as np
 
 from ebm_dolfinx._errors import EBMError
@@ -51,7 +53,14 @@ class DenseLifting:
         modes = prolongation.expand(np.eye(prolongation.layout.size)[fixed])
         self._traces = modes[:, self._constraints.fixed]
         derive = self._derive if self._constraints.derive else None
-        return Constraints(fixed, fixed, ports, self._constraints.names, self._values, derive)
+        return dataclasses.replace(
+            self._constraints,
+            fixed=fixed,
+            dropped=fixed,
+            ports=ports,
+            values=self._values,
+            derive=derive,
+        )
 
     def _derive(self, times: Array, rows: Array) -> Array:
         assert self._constraints is not None and self._constraints.derive is not None

@@ -30,7 +30,8 @@ class SampledSystem(GalerkinSystem):
 
     Attributes:
         rules: For each name of `terms`, its rule. Set them with `use`.
-        whole_r: r with its linear part, to be sampled where the rest is not positive by itself.
+        whole_losses: The nonlinear losses with their linear parts, to be sampled where the rest
+            is not positive by itself.
     """
 
     writes_lazily = True
@@ -44,22 +45,33 @@ class SampledSystem(GalerkinSystem):
         self.sampler = Sampler(workspace, compiler, list(self._modes()), layout.size)
         quadratic = compiler.add(full.quadratic_energy)
         self.other_energy = compiler.add(full.other_energy)
-        self.whole_r: FormTerm | None = None
+        self.whole_losses: dict[str, FormTerm] = {}
         compiler.compile()
         self._quadratic = functional(quadratic, workspace, compiler)
         self.rules: dict[str, Cubature] = {}
         self.block_metric = np.ones(len(full.layout.blocks))
 
-    def sample_whole_r(self) -> None:
-        r = self.full.r
-        parts = (term.functional for term in (r.affine, *r.terms) if isinstance(term, FormTerm))
-        self.whole_r = FormTerm(sum(parts, symbolic.EMPTY), self.full.workspace, self.full.compiler)
+    def sample_whole_losses(self) -> None:
+        for name, loss in self.full.losses.items():
+            if loss.terms:
+                parts = (
+                    t.functional for t in (loss.affine, *loss.terms) if isinstance(t, FormTerm)
+                )
+                form = sum(parts, symbolic.EMPTY)
+                self.whole_losses[name] = FormTerm(form, self.full.workspace, self.full.compiler)
         self.full.compiler.compile()
+
+    def to_sample(self) -> Operators:
+        """The full operators, with all that is to be sampled in their terms."""
+        source = self.full.assembled
+        whole = {name: Operator(terms=[term]) for name, term in self.whole_losses.items()}
+        losses = source.losses | whole
+        return Operators.of(source.gradient, source.coupling, source.j, losses, source.ports)
 
     def terms(self) -> dict[str, list[FormTerm]]:
         """The terms that share a rule: those of H, j, r and each port."""
-        source = self.full.assembled
-        groups = {"energy": source.gradient.terms, "j": source.j.terms, "r": self._r(source).terms}
+        source = self.to_sample()
+        groups = {"energy": source.gradient.terms, "j": source.j.terms, "r": source.r.terms}
         for name, port in source.ports.items():
             columns = port.columns if isinstance(port.columns, list) else []
             groups[f"port {name}"] = [*port.operator.terms, *columns]
@@ -78,7 +90,7 @@ class SampledSystem(GalerkinSystem):
         source = self.full.assembled
         if source is not self._source:
             self._rule_of = {t: self.rules[n] for n, terms in self.terms().items() for t in terms}
-            reduced = self._reduced(dataclasses.replace(source, r=self._r(source)))
+            reduced = self._reduced(self.to_sample())
             if reduced.j.terms:
                 sizes = [part.block.size for part in self.map.parts]
                 metric = np.repeat(
@@ -102,9 +114,6 @@ class SampledSystem(GalerkinSystem):
             np.zeros((size, size)) if gradient.by_state is None else gradient.by_state.toarray()
         )
         self._sampled_energy = self.sampler.functional(self.other_energy, self.rules.get("energy"))
-
-    def _r(self, source: Operators) -> Operator:
-        return source.r if self.whole_r is None else Operator(terms=[self.whole_r])
 
     def _modes(self) -> Iterator[Modes]:
         pairs = list(zip(self.map.parts, self.map.coordinates))

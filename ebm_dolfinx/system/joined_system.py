@@ -25,6 +25,13 @@ from ebm_dolfinx.system.protocol import (
     sum_of,
 )
 
+#: The name of the loss in a joint.
+JOINT = "joint"
+
+
+def uniquely_named(items: Sequence[tuple[str, Any]]) -> dict[str, Any]:
+    return dict(zip(unique_names(name for name, _ in items), (item for _, item in items)))
+
 
 class Law(NamedTuple):
     """u = (j - r) y + constraint.T m and 0 = constraint y, with the ports' y end to end."""
@@ -213,9 +220,10 @@ class JoinedSystem(System):
 
     def _join_operators(self, sources: list[Operators]) -> Operators:
         parts = [s.mapped(e.operator, e.columns) for s, e in zip(sources, self._embeddings)]
-        gradient, coupling, j, r = (
-            [getattr(part, name) for part in parts] for name in ("gradient", "coupling", "j", "r")
+        gradient, coupling, j = (
+            [getattr(part, name) for part in parts] for name in ("gradient", "coupling", "j")
         )
+        losses = [item for part in parts for item in part.losses.items()]
         ports = {(i, name): p for i, part in enumerate(parts) for name, p in part.ports.items()}
         for key, unknowns in zip(self._joined, self._own):
             j.append(self._opened(ports[key], unknowns))
@@ -228,10 +236,12 @@ class JoinedSystem(System):
             np.concatenate(self._own), self.layout.local_size, float(self.layout.comm.rank == 0)
         )
         j.append(Operator(by_effort=own.matrix(skew)))
-        r.append(Operator(by_effort=own.matrix(symmetric)))
-        names = unique_names(name for _, name in ports)
-        named = dict(zip(names, ports.values()))
-        return Operators(sum_of(gradient), sum_of(coupling), sum_of(j), sum_of(r), named)
+        if r_law.any():
+            losses.append((JOINT, Operator(by_effort=own.matrix(symmetric))))
+        named = uniquely_named([(name, port) for (_, name), port in ports.items()])
+        return Operators.of(
+            sum_of(gradient), sum_of(coupling), sum_of(j), uniquely_named(losses), named
+        )
 
     def _opened(self, port: PortOperator, unknowns: Indices) -> Operator:
         if isinstance(port.columns, list):
@@ -263,6 +273,8 @@ class JoinedSystem(System):
             names,
             lambda times: np.hstack([c.values(times) for c, _ in parts])[:, mine],
             derive if any(c.derive for c, _ in parts) else None,
+            tuple(sorted({jump for c, _ in parts for jump in c.jumps})),
+            all(c.steady for c, _ in parts),
         )
 
 

@@ -28,6 +28,8 @@ from ebm_dolfinx.system.layout import Layout
 
 #: The ledger's name for energy that the user adds or removes between steps.
 CHANGES = "changes"
+#: The ledger's name for energy that the scheme itself takes.
+DAMPING = "damping"
 
 
 class Points(NamedTuple):
@@ -96,6 +98,10 @@ class Operator:
 
 
 def sum_of(operators: Sequence[Operator]) -> Operator:
+    """The sum, with the same terms. That of one operator is that very object."""
+    if len(operators) == 1:
+        return operators[0]
+
     def add(name: str) -> Any:
         parts = [part for op in operators if (part := getattr(op, name)) is not None]
         return sum(parts[1:], parts[0]) if parts else None
@@ -140,6 +146,8 @@ class Constraints:
         values: Maps times to one row of data each. Collective.
         derive: Maps times and such rows to rows in which the efforts that follow from the state
             have been computed anew. Collective. None if there are none.
+        jumps: Times at which the data is not smooth.
+        steady: Whether the data cannot depend on time. The user may still change it.
     """
 
     fixed: Indices
@@ -148,25 +156,45 @@ class Constraints:
     names: Sequence[str]
     values: Callable[[Array], Array]
     derive: Callable[[Array, Array], Array] | None = None
+    jumps: Sequence[float] = ()
+    steady: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """The equation's operators for the present values of the model's parameters."""
+    """The equation's operators for the present values of the model's parameters.
+
+    Attributes:
+        losses: The named parts of r. They hold the same terms as r, and a single one is r itself.
+    """
 
     gradient: Operator
     coupling: Operator
     j: Operator
     r: Operator
     ports: dict[str, PortOperator] = field(default_factory=dict)
+    losses: dict[str, Operator] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        gradient: Operator,
+        coupling: Operator,
+        j: Operator,
+        losses: dict[str, Operator],
+        ports: dict[str, PortOperator],
+    ) -> "Operators":
+        """With the sum of the losses as r."""
+        return cls(gradient, coupling, j, sum_of(list(losses.values())), ports, losses)
 
     def mapped(
         self, operator: Callable[[Operator], Operator], columns: Callable[[Matrix], Matrix]
     ) -> "Operators":
         """All of them in other coordinates, given how operators and constant columns change."""
-        gradient, coupling, j, r = map(operator, (self.gradient, self.coupling, self.j, self.r))
+        gradient, coupling, j = map(operator, (self.gradient, self.coupling, self.j))
+        losses = {name: operator(loss) for name, loss in self.losses.items()}
         ports = {name: port.mapped(operator, columns) for name, port in self.ports.items()}
-        return Operators(gradient, coupling, j, r, ports)
+        return Operators.of(gradient, coupling, j, losses, ports)
 
     def flows(self) -> Iterator[tuple[float, Operator]]:
         """The right-hand side's operators, each with the sign it has in the residual."""
