@@ -1,6 +1,7 @@
 """The slab's Jacobian, kept as spatial matrices and small tables in time."""
 
 import functools
+import weakref
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,19 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.slab.sparse import Pattern, are_equal, kernels, product
 from ebm_dolfinx.slab.tables import Rule
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Constraints, Slope, matrix_of
 
-
-def product(matrix: Matrix, vectors: Array) -> Array:
-    """The matrix times each row of `vectors`."""
-    if isinstance(matrix, np.ndarray):
-        return np.asarray(vectors @ matrix.T)
-    result = np.empty_like(vectors)
-    for row, vector in zip(result, vectors):
-        row[:] = matrix @ vector
-    return result
+#: For each layout and kind of slope, the index arrays that were last summed, and their pattern.
+_patterns: weakref.WeakKeyDictionary[Layout, dict[bool, tuple[list[Indices], Pattern]]]
+_patterns = weakref.WeakKeyDictionary()
 
 
 class Part(NamedTuple):
@@ -97,13 +93,27 @@ class Jacobian:
                 trial = rule.integral if slope.by_state else rule.value
                 copies = np.divmod(np.arange(matrix.size), len(matrix))
                 weights = rule.moments[copies[0]] * trial.T[copies[1]]
-            values = ((self.tau if slope.by_state else 1.0) * weights) @ slope.values
+            if slope.by_state:
+                weights = self.tau * weights
+            if rule is not None:
+                values = weights @ slope.values
+            elif weights.shape == (1, 1) and weights[0, 0] == 1:
+                values = slope.values
+            else:
+                values = weights * slope.values
             pieces.append(Piece(slope.rows, slope.columns, copies, values))
         return pieces
 
     def _steady(self, by_state: bool) -> Matrix:
         slopes = [s for s, rule in self.parts if rule is None and s.by_state == by_state]
-        return matrix_of(slopes, self.layout.local_size)
+        size = self.layout.local_size
+        if not slopes or kernels(sum(len(slope.rows) for slope in slopes)) is None:
+            return matrix_of(slopes, size)
+        rows, columns = [s.rows for s in slopes], [s.columns for s in slopes]
+        known = _patterns.setdefault(self.layout, {})
+        if by_state not in known or not are_equal(known[by_state][0], rows + columns):
+            known[by_state] = rows + columns, Pattern(size, rows, columns)
+        return known[by_state][1].filled([slope.values[0] for slope in slopes])
 
     @functools.cached_property
     def _varying(self) -> list[tuple[bool, Rule, list[Matrix]]]:
