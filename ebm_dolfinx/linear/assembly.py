@@ -9,17 +9,28 @@ import numpy as np
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.slab.jacobian import Piece
+from ebm_dolfinx.slab.sparse import are_equal
 from ebm_dolfinx.system.layout import Layout
 
 #: Rows and columns that are replaced by a one where they meet.
 Pins = tuple[Indices, Indices]
+#: Block matrices store a node's unknowns densely, which wastes too much on wider nodes.
+_WIDEST_NODE = 12
+#: Each sweep halves the logarithm of the imbalance between blocks.
+_GROUP_SWEEPS = 8
 
 
 def node_width(layout: Layout) -> int:
     """The unknowns per node if all blocks have the same nodes, else 0."""
     widths = np.array([block.width for block in layout.blocks])
     nodes = layout.sizes_by_rank // widths
-    return int(widths.sum()) if (nodes == nodes[:, :1]).all() and widths.sum() <= 12 else 0
+    are_shared = (nodes == nodes[:, :1]).all()
+    return int(widths.sum()) if are_shared and widths.sum() <= _WIDEST_NODE else 0
+
+
+def index_arrays(pieces: list[Piece]) -> list[Indices]:
+    """All that decides the pattern of their matrix."""
+    return [array for p in pieces for array in (p.rows, p.columns, *p.copies)]
 
 
 class Assembly:
@@ -55,7 +66,7 @@ class Assembly:
             flags[pinned] = 1.0
             table[:, layout.with_ghosts(flags) > 0] = -1
         self._pin_numbers = [numbers[:, pinned].astype(PETSc.IntType).ravel() for pinned in pins]
-        self._pattern: list[tuple[Indices, Indices]] = []
+        self._pattern: list[Indices] = []
         self._flat: Indices | None = None
         self.mat: PETSc.Mat | None = None
         self.row_scale = self.column_scale = np.ones(layout.local_size)
@@ -68,7 +79,7 @@ class Assembly:
         sums = sum(np.bincount(group[r] * count + group[c], v, count**2) for r, c, v in entries)
         members = np.bincount(layout.group, minlength=count)
         table = total(layout.comm, np.append(sums, members).astype(float)).reshape(-1, count)
-        scales = _group_scales(table[:-1] / np.maximum(table[-1], 1)[:, None])
+        scales = group_scales(table[:-1] / np.maximum(table[-1], 1)[:, None])
         rows, columns = (scale[group] for scale in scales)
         for _ in range(sweeps):
             sizes = np.zeros((2, layout.local_size))
@@ -124,17 +135,12 @@ class Assembly:
         return np.concatenate([*scaled, ones, zeros])
 
     def _pattern_changed(self, pieces: list[Piece]) -> bool:
-        pattern = [pair for p in pieces for pair in ((p.rows, p.columns), p.copies)]
-        same = len(pattern) == len(self._pattern) and all(
-            a is b or (len(a) == len(b) and (a == b).all())
-            for new, old in zip(pattern, self._pattern)
-            for a, b in zip(new, old)
-        )
-        self._pattern = pattern  # type: ignore[assignment]
+        pattern = index_arrays(pieces)
+        same, self._pattern = are_equal(pattern, self._pattern), pattern
         return anywhere(self.layout.comm, not same)
 
 
-def _group_scales(sizes: Array) -> tuple[Array, Array]:
+def group_scales(sizes: Array) -> tuple[Array, Array]:
     """Scales that bring the blocks near 1, with a result that is the same in any units.
 
     A least-squares fit of the logarithms (Curtis and Reid) is followed by sweeps that make the
@@ -145,7 +151,7 @@ def _group_scales(sizes: Array) -> tuple[Array, Array]:
     i, j = np.nonzero(sizes)
     design = np.hstack([np.eye(count)[i], np.eye(count)[j]])
     rows, columns = np.exp(np.linalg.lstsq(design, -np.log(sizes[i, j]))[0]).reshape(2, count)
-    for _ in range(8):
+    for _ in range(_GROUP_SWEEPS):
         scaled = sizes * np.outer(rows, columns)
         peaks = np.array([scaled.max(axis=1), scaled.max(axis=0)])
         rows, columns = np.array([rows, columns]) / np.sqrt(np.where(peaks > 0, peaks, 1.0))

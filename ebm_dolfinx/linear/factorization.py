@@ -1,7 +1,6 @@
 """Solves with one assembled matrix, by the fastest method that proves accurate on it."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import functools
 
 from petsc4py import PETSc
 
@@ -10,72 +9,31 @@ import numpy as np
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
-from ebm_dolfinx.linear.assembly import Assembly, Pins, node_width
+from ebm_dolfinx.linear.assembly import Assembly, Pins
+from ebm_dolfinx.linear.frontal.factors import Work
+from ebm_dolfinx.linear.frontal.solver import FrontalSolver
+from ebm_dolfinx.linear.methods import Method, direct_methods, has_pivoting_lu
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.system.layout import Layout
 
+__all__ = ["Factorization", "Method", "direct_methods"]
 
-class Method(NamedTuple):
-    """One way to solve.
-
-    Attributes:
-        options: PETSc options, or None for a dense inverse.
-        accuracy: The error that a test solve may have; None for no test.
-        blocked: Whether to store the matrix by nodes (BAIJ).
-        sweeps: Rounds of scaling single rows and columns.
-        prepare: Does what options cannot, before each set-up of the preconditioner.
-        notice: A warning to give on falling back to this method.
-        needs_diagonal: Whether a zero on the diagonal rules it out. GAMG would crash on one.
-    """
-
-    options: Mapping[str, Any] | None
-    accuracy: float | None
-    blocked: bool = False
-    sweeps: int = 0
-    prepare: Callable[[PETSc.PC, PETSc.Mat], None] | None = None
-    notice: str = ""
-    needs_diagonal: bool = False
+#: Scales still suit a matrix whose step is within this factor of theirs.
+_RESCALE = 4.0
+#: A field is named as undetermined if it has this share of a null vector's largest entry.
+_NULL_SHARE = 0.1
+#: Moves a scaled matrix off an exact zero pivot, and leaves its null vectors by far the weakest.
+_NULL_SHIFT = 1e-11
 
 
-def is_dense(layout: Layout, copies: int) -> bool:
-    """Whether a dense inverse is the fastest."""
-    limit = 1000 if layout.dimension == 0 else 130
-    return not layout.sizes_by_rank[1:].any() and copies * layout.global_size <= limit
-
-
-def direct_methods(layout: Layout, copies: int, prefix: str, exact: bool) -> list[Method]:
-    """Candidates in order of speed. The last ones pivot.
-
-    Args:
-        exact: Whether solves must be accurate, rather than good enough to iterate with.
-    """
-    if options.is_set(prefix, "ksp_type", "pc_type", "pc_factor_mat_solver_type"):
-        return [Method({"ksp_type": "preonly", "pc_type": "lu"}, None)]
-    serial, size = layout.comm.size == 1, copies * layout.global_size
-    if is_dense(layout, copies):
-        return [Method(None, 1e-6), Method(None, 1e-3, sweeps=12)]
-    methods, lu = [], {"ksp_type": "preonly", "pc_type": "lu"}
-    # PETSc's own factors are the quickest to apply, but slow to make where the fill is heavy.
-    if serial and (layout.dimension <= 2 or size <= 5000) and (node_width(layout) or size <= 5000):
-        ordering = {"pc_factor_mat_ordering_type": "nd"}
-        methods.append(Method(lu | ordering, 1e-7, blocked=True))
-    if not (serial or exact) and layout.dimension == 2 and node_width(layout):
-        # Within a short step, influence reaches few cells. Each rank can then factorise its own
-        # part with a margin, and needs no coarse problem.
-        schwarz = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "lu"}
-        schwarz["sub_pc_factor_mat_ordering_type"] = "nd"
-        for overlap in (12, 32):
-            if layout.sizes_by_rank.sum(axis=1).min() >= 40 * overlap**2:
-                methods.append(Method(schwarz | {"pc_asm_overlap": overlap}, 3e-2, blocked=True))
-    for package in ("mumps", "superlu_dist", "superlu", "umfpack"):
-        if PETSc.Sys.hasExternalPackage("suitesparse" if package == "umfpack" else package):
-            pivoting: dict[str, Any] = lu | {"pc_factor_mat_solver_type": package}
-            if package == "mumps":
-                pivoting["mat_mumps_icntl_14"] = 50
-            roomy = pivoting | {"mat_mumps_icntl_14": 400} if package == "mumps" else pivoting
-            return [*methods, Method(pivoting, 1e-6), Method(roomy, 1e-3, sweeps=12)]
-    return [*methods, Method({"ksp_type": "preonly", "pc_type": "redundant"}, 1e-3, sweeps=12)]
+def _as_real(piece: Piece) -> Piece:
+    """A complex piece on two copies: the real and the imaginary part."""
+    if piece.values.dtype != complex:
+        return piece._replace(copies=(np.arange(2),) * 2, values=piece.values[[0, 0]])
+    real, imaginary = piece.values[0].real, piece.values[0].imag
+    values = np.array([real, -imaginary, imaginary, real])
+    return piece._replace(copies=np.divmod(np.arange(4), 2), values=values)
 
 
 def _has_zero_on_diagonal(mat: PETSc.Mat) -> bool:
@@ -89,13 +47,27 @@ def _has_zero_on_diagonal(mat: PETSc.Mat) -> bool:
 class Factorization:
     """Holds the factors, or the multigrid hierarchy, of one matrix. All methods are collective.
 
+    Args:
+        is_complex: Whether the pieces are those of a complex matrix. Its two `copies` are then the
+            real and the imaginary part.
+
     Attributes:
         accuracy: The relative error of the test solve.
     """
 
-    def __init__(self, layout: Layout, copies: int, pins: Pins, methods: list[Method], prefix: str):
+    def __init__(
+        self,
+        layout: Layout,
+        copies: int,
+        pins: Pins,
+        methods: list[Method],
+        prefix: str,
+        *,
+        is_complex: bool = False,
+    ):
         self._layout, self._methods, self._prefix = layout, methods, prefix
-        self._assembly = Assembly(layout, copies, pins, interleaved=True)
+        self._copies, self._pins, self._is_complex = copies, pins, is_complex
+        self._frontal: FrontalSolver | None = None
         self._method, self._scaled_for = 0, 0.0
         self.accuracy = 1.0
         self._inverse = np.zeros((0, 0))
@@ -103,10 +75,11 @@ class Factorization:
         self._source: PETSc.Mat | None = None
         self._blocked: PETSc.Mat | None = None
         self._vectors: list[PETSc.Vec] = []
-        self._probe = np.random.default_rng(layout.comm.rank).uniform(
-            0.5, 1.5, copies * layout.size
-        )
-        self._probe[1::3] *= -1
+
+    @property
+    def work(self) -> Work | None:
+        """The cost of the factors, if they are our own and so can be counted."""
+        return None if self._frontal is None else self._frontal.work
 
     def factor(self, pieces: list[Piece], tau: float) -> None:
         first = self._method
@@ -114,32 +87,66 @@ class Factorization:
             method = self._methods[index]
             if index != first:
                 self._close_solver()
-            if index != first or method.sweeps or not 0.25 <= self._scaled_for / tau <= 4:
-                self._assembly.equilibrate(pieces, method.sweeps)
-                self._scaled_for = tau
-            error = self._set_up(method, pieces)
+                self._scaled_for = 0.0
+            if method.frontal:
+                error = self._set_up_frontal(method, pieces)
+            else:
+                self._frontal = None
+                if method.sweeps or not 1 / _RESCALE <= self._scaled_for / tau <= _RESCALE:
+                    self._assembly.equilibrate(self._real(pieces), method.sweeps)
+                    self._scaled_for = tau
+                error = self._set_up(method, self._real(pieces))
             if method.accuracy is None or self.accuracy <= method.accuracy:
                 if method.notice and index != first:
                     warn(method.notice)
                 self._method = index
-                size = self._layout.size
-                self._row_scale = self._assembly.row_scale[:size]
-                self._column_scale = self._assembly.column_scale[:size]
                 return
         self._close_solver()
         self._scaled_for = 0.0
-        raise SlabFailure(self._diagnosis(pieces, error), singular=True)
+        raise self._failure(self._real(pieces), error)
 
     def solve(self, rhs: Array) -> Array:
         """Maps one owned vector for each copy to the same."""
-        position = self._assembly.position
-        ordered = np.empty(position.size)
-        ordered[position] = rhs * self._row_scale
-        return np.asarray(self._solve_scaled(ordered)[position] * self._column_scale)
+        if self._frontal is not None:
+            return self._frontal.solve(rhs)
+        assembly, size = self._assembly, self._layout.size
+        ordered = np.empty(assembly.position.size)
+        ordered[assembly.position] = rhs * assembly.row_scale[:size]
+        return self._solve_scaled(ordered)[assembly.position] * assembly.column_scale[:size]
 
     def close(self) -> None:
         self._close_solver()
-        self._assembly.close()
+        self._frontal = None
+        if "_assembly" in vars(self):
+            self._assembly.close()
+
+    @functools.cached_property
+    def _assembly(self) -> Assembly:
+        return Assembly(self._layout, self._copies, self._pins, interleaved=True)
+
+    @functools.cached_property
+    def _probe(self) -> Array:
+        rng = np.random.default_rng(self._layout.comm.rank)
+        probe = rng.uniform(0.5, 1.5, self._copies * self._layout.size)
+        probe[1::3] *= -1
+        return probe
+
+    def _real(self, pieces: list[Piece]) -> list[Piece]:
+        return [_as_real(piece) for piece in pieces] if self._is_complex else pieces
+
+    def _set_up_frontal(self, method: Method, pieces: list[Piece]) -> Array:
+        if self._frontal is None:
+            copies = 1 if self._is_complex else self._copies
+            self._frontal = FrontalSolver(self._layout, copies, self._pins, self._is_complex)
+        error = self._frontal.factor(pieces, method.single)
+        if error is None:
+            self.accuracy = np.inf
+            return np.full((1, self._layout.size), np.inf)
+        return self._judged(error)
+
+    def _judged(self, error: Array) -> Array:
+        self.accuracy = float(np.nan_to_num(self._layout.peaks(error), nan=np.inf).max())
+        return error
 
     def _solve_scaled(self, rhs: Array) -> Array:
         if self._ksp is None:
@@ -171,9 +178,7 @@ class Factorization:
             x.array_w[:] = self._probe
             mat.mult(x, b)
             rhs = b.array_r.copy()
-        error = (self._solve_scaled(rhs) - self._probe)[self._assembly.position]
-        self.accuracy = float(np.nan_to_num(self._layout.peaks(error), nan=np.inf).max())
-        return np.asarray(error)
+        return self._judged((self._solve_scaled(rhs) - self._probe)[self._assembly.position])
 
     def _set_up_ksp(self, mat: PETSc.Mat, method: Method) -> None:
         if mat is not self._source:
@@ -201,19 +206,27 @@ class Factorization:
             pc.setFieldSplitIS((str(i), split))
             split.destroy()
 
-    def _diagnosis(self, pieces: list[Piece], error: Array) -> str:
+    def _failure(self, pieces: list[Piece], error: Array) -> SlabFailure:
         """The error of a test solve with a singular matrix lies along its null vectors."""
         peaks = self._layout.peaks(error)[0]
         if not np.isfinite(peaks).all() and self._layout.global_size:
             peaks = self._layout.peaks(self._null_vector(pieces))[0]
-        names = [n for n, peak in zip(self._layout.group_names, peaks) if peak > 0.1 * peaks.max()]
-        return f"the equations are singular: they do not determine {' and '.join(names) or 'x'}"
+        is_named = peaks > _NULL_SHARE * peaks.max()
+        names = " and ".join(n for n, named in zip(self._layout.group_names, is_named) if named)
+        if self._methods[-1].options is None or has_pivoting_lu(self._layout.comm):
+            message = f"the equations are singular: they do not determine {names or 'x'}"
+        else:
+            message = (
+                f"the equations could not be solved for {names or 'x'}, and this PETSc has no LU "
+                "with pivoting to try; install one with MUMPS or SuperLU_DIST, or check the model"
+            )
+        return SlabFailure(message, singular=True)
 
     def _null_vector(self, pieces: list[Piece]) -> Array:
         # The factorisation met an exact zero, so shift the matrix off it.
         method = self._methods[-1]
         mat = self._assembly.sparse(pieces)
-        mat.shift(1e-11)
+        mat.shift(_NULL_SHIFT)
         with options.defaults(self._prefix, method.options or {"pc_type": "svd"}):
             self._set_up_ksp(mat, method)
         vector = np.nan_to_num(self._solve_scaled(self._probe))[self._assembly.position]

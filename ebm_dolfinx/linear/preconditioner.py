@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.assembly import Pins
-from ebm_dolfinx.linear.factorization import Factorization, direct_methods, is_dense
+from ebm_dolfinx.linear.factorization import Factorization
+from ebm_dolfinx.linear.methods import direct_methods, is_dense
 from ebm_dolfinx.linear.multigrid import multigrid_methods
 from ebm_dolfinx.linear.splitting import Splitting, split
 from ebm_dolfinx.slab.equations import Slab
@@ -13,6 +15,21 @@ from ebm_dolfinx.system.layout import Layout
 
 #: The price, in iterations, up to which factors are renewed freely.
 _CHEAP = 3.0
+#: The price of a multigrid hierarchy, whose set-up grows with the mesh as a cycle does.
+_MULTIGRID_PRICE = 4.0
+#: By dimension, the size up to which a whole slab's factors cost a few iterations. Dense and
+#: banded matrices fill in no further.
+_SMALL = {0: 1000, 1: 20000, 2: 2000, 3: 2000}
+
+# The model behind the price. Its unit is the time to stream one number of the factors.
+#: BLAS makes this many products in that time.
+_PRODUCTS_PER_UNIT = 4.0
+#: Moving, inverting and storing fronts, for each number that a solve reads.
+_FRONT_COST = 12.0
+#: Assembling, summing and scaling one entry of the Jacobian.
+_JACOBIAN_COST = 150.0
+#: One stage's share of a residual and of an iteration's products, for each such entry.
+_RESIDUAL_COST = 8.0
 
 
 def pins_of(slab: Slab) -> Pins:
@@ -23,38 +40,55 @@ def pins_of(slab: Slab) -> Pins:
 
 def is_small(layout: Layout, k: int) -> bool:
     """Whether factorising the whole slab costs no more than a few iterations."""
-    return k * layout.global_size <= {0: 1000, 1: 20000}.get(layout.dimension, 2000)
+    return k * layout.global_size <= _SMALL[layout.dimension]
 
 
 class Preconditioner:
     """Solves with I (x) B + tau A (x) C stage by stage, or with the whole Jacobian at once.
 
+    Args:
+        single: Whether factors that are not `exact` may have single precision.
+
     Attributes:
         whole: Whether it factorises the true Jacobian, rather than matrices of spatial size.
-        price: Roughly how many iterations a factorisation costs.
+        price: Roughly how many iterations a factorisation costs, with its Jacobian.
+        shift: The number s for which `solve_stage` solves with B + s tau C, or None.
     """
 
-    def __init__(self, slab: Slab, prefix: str, *, whole: bool, iterative: bool = False):
+    def __init__(
+        self, slab: Slab, prefix: str, *, whole: bool, iterative: bool = False, single: bool = False
+    ):
         layout, k, matrix = slab.layout, slab.k, slab.scheme.matrix
         self.whole = whole and (is_dense(layout, k) or not slab.is_linear)
         # A linear model keeps its factors for good, so exact ones repay their higher cost.
         self.exact = not iterative and (whole or slab.is_linear or k == 1)
-        self._statistics = slab.statistics
+        self._statistics, self._counts_price = slab.statistics, not (whole or iterative)
         if self.whole:
             self._splitting = Splitting(np.eye(k), matrix, np.eye(k), [slice(0, k)])
         else:
             self._splitting = split(matrix, self.exact)
         self._factors: list[Factorization] = []
+        self._tables: list[Array] = []
+        self.shift: float | None = None
         for block in self._splitting.blocks if self.exact else self._splitting.blocks[:1]:
-            copies = block.stop - block.start
+            table, copies = self._splitting.triangle[block, block], block.stop - block.start
+            is_pair = copies == 2 and not self.whole
             if iterative:
                 methods = multigrid_methods(layout, prefix)
             else:
-                methods = direct_methods(layout, copies, prefix, whole or slab.is_linear)
-            self._factors.append(Factorization(layout, copies, pins_of(slab), methods, prefix))
-        self.price = _CHEAP if whole else 3 + layout.global_size ** (layout.dimension / 6) / 6
-        if iterative:
-            self.price = 4.0
+                methods = direct_methods(layout, copies, prefix, self.exact or not single)
+            factor = Factorization(
+                layout, copies, pins_of(slab), methods, prefix, is_complex=is_pair
+            )
+            self._factors.append(factor)
+            self._tables.append(table[:1, :1] + 1j * table[1, 0] if is_pair else table)
+            if copies == 1:
+                self.shift, self._stage = float(table[0, 0]), factor
+        if self._counts_price:
+            # Until there are factors to count: how nested dissection grows with the mesh.
+            self.price = _CHEAP + layout.global_size ** (layout.dimension / 6) / 6
+        else:
+            self.price = _MULTIGRID_PRICE if iterative else _CHEAP
 
     @property
     def factors_are_cheap(self) -> bool:
@@ -70,9 +104,10 @@ class Preconditioner:
         with self._statistics.phases["factorization"]:
             self._statistics.counts["factorizations"] += 1
             self.jacobian = jacobian
-            for block, factor in zip(self._splitting.blocks, self._factors):
-                pieces = jacobian.pieces(self._splitting.triangle[block, block])
-                factor.factor(pieces, jacobian.tau or 1.0)
+            for table, factor in zip(self._tables, self._factors):
+                factor.factor(jacobian.pieces(table), jacobian.tau or 1.0)
+            if self._counts_price:
+                self._count_price(jacobian)
 
     def apply(self, residual: Array) -> Array:
         forward, triangle, backward, blocks = self._splitting
@@ -86,6 +121,22 @@ class Preconditioner:
             stages[block] = self._factors[i if self.exact else 0].solve(stages[block])
         return backward @ stages
 
+    def solve_stage(self, vector: Array) -> Array:
+        """One owned vector, or one row of them, solved with B + shift tau C. Collective."""
+        return self._stage.solve(vector.reshape(1, vector.shape[-1])).reshape(vector.shape)
+
     def close(self) -> None:
         for factor in self._factors:
             factor.close()
+
+    def _count_price(self, jacobian: Jacobian) -> None:
+        works = [factor.work for factor in self._factors if factor.work is not None]
+        if len(works) < len(self._factors):
+            return
+        products, numbers = np.sum(works, axis=0)
+        own = sum(len(slope.rows) for slope, _ in jacobian.parts)
+        entries, k = total(jacobian.layout.comm, np.array([float(own)]))[0], len(jacobian.matrix)
+        renewal = products / _PRODUCTS_PER_UNIT + _FRONT_COST * numbers + _JACOBIAN_COST * entries
+        iteration = (1 if self.exact else k) * numbers + k * _RESIDUAL_COST * entries
+        # Rounded, so that the slightly different fill on other ranks seldom changes a decision.
+        self.price = max(float(round(renewal / max(iteration, 1.0))), _CHEAP + 1)

@@ -7,6 +7,9 @@ import scipy.linalg
 
 from ebm_dolfinx._types import Array
 
+#: Entries closer in size than this count as equal, so that round-off does not pick the shear.
+_TIE = 1.001
+
 
 class Splitting(NamedTuple):
     """`forward @ A @ backward` is, or is close to, the block lower triangular `triangle`."""
@@ -20,11 +23,11 @@ class Splitting(NamedTuple):
 def split(matrix: Array, exact: bool) -> Splitting:
     """Decouple the stages of I (x) B + tau A (x) C.
 
-    The exact form is A's real Schur form, with a 2 x 2 block for each complex pair. The other has
-    one real shift all along its diagonal, so that one factorisation of spatial size serves every
-    stage. Each pair's block is brought to [[shift, u], [l, d]] by a similarity; dropping u and
-    setting d = shift leaves an error that vanishes for slow modes and is nearly nilpotent for
-    stiff ones.
+    The exact form is A's real Schur form, with a block [[a, -b], [b, a]] for each complex pair:
+    the product with a + i b. The other has one real shift all along its diagonal, so that one
+    factorisation of spatial size serves every stage. Each pair's block is brought to
+    [[shift, u], [l, d]] by a similarity; dropping u and setting d = shift leaves an error that
+    vanishes for slow modes and is nearly nilpotent for stiff ones.
     """
     k = len(matrix)
     upper, vectors = scipy.linalg.schur(matrix.T)
@@ -33,7 +36,11 @@ def split(matrix: Array, exact: bool) -> Splitting:
     if exact:
         starts = [i for i in range(k) if i - 1 not in pairs]
         blocks = [slice(i, i + 1 + (i in pairs)) for i in starts]
-        return Splitting(backward.T.copy(), triangle, backward, blocks)
+        scales = np.ones(k)
+        for i in pairs:
+            scales[i] = np.sqrt(-triangle[i, i + 1] / triangle[i + 1, i])
+        triangle *= scales / scales[:, None]
+        return Splitting((backward / scales).T.copy(), triangle, backward * scales, blocks)
     shift = abs(np.linalg.det(matrix)) ** (1 / k)
     for i in pairs:
         pair = slice(i, i + 2)
@@ -51,6 +58,6 @@ def _similarity(block: Array, shift: float) -> Array:
     rotations = [np.array([[cosine, -sine], [sine, cosine]]) for cosine, sine in firsts]
     rotation = min(rotations, key=lambda r: abs((r.T @ block @ r)[0, 1]))
     (first, upper), (lower, _) = rotation.T @ block @ rotation
-    if abs(upper) > 1.001 * abs(lower):
+    if abs(upper) > _TIE * abs(lower):
         return rotation @ np.array([[1, 0], [(shift - first) / upper, 1]])
     return rotation @ np.array([[1, (first - shift) / lower], [0, 1]])

@@ -1,0 +1,159 @@
+"""The factors of one sparse matrix, on any number of ranks.
+
+Each rank eliminates the unknowns that only its own cells touch. What that leaves on the interface
+is summed into one dense matrix, which every rank factorises. A solve thus needs one reduction.
+"""
+
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ebm_dolfinx._parallel import anywhere, largest, total
+from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.linear.frontal.scaling import Survey, balanced
+from ebm_dolfinx.linear.frontal.tree import Tree
+from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+from ebm_dolfinx.slab.sparse import are_equal
+
+#: Every rank holds the interface, so it must be no more than this share of all unknowns.
+_INTERFACE_SHARE = 0.2
+#: MUMPS spreads the interface over the ranks, but solves several times slower. It wins once the
+#: interface has this many times the entries of the largest interior...
+_INTERFACE_ENTRIES = 2.0
+#: ...or takes this many times its products. One dense matrix is made at the full speed of BLAS.
+_INTERFACE_PRODUCTS = 10.0
+#: Room for padding and for pivots that wait, so that the factors seldom have to move.
+_ROOM = 1.5
+_TYPES: dict[str, Any] = {"s": np.float32, "d": np.float64, "z": np.complex128}
+
+
+class Work(NamedTuple):
+    """Counts over all ranks: real multiplications to factorise, and numbers read by a solve."""
+
+    products: float
+    entries: float
+
+
+class Factors:
+    """All methods are collective.
+
+    Args:
+        apart: As for `Tree`.
+
+    Attributes:
+        is_symmetric: Whether only one triangle is stored.
+    """
+
+    def __init__(self, unknowns: Unknowns, apart: bool = False):
+        self._unknowns, self._comm, self._apart = unknowns, unknowns.layout.comm, apart
+        self._pattern: list[Indices] = []
+        self._tree: Tree | None = None
+        self._kind = ""
+
+    @property
+    def work(self) -> Work:
+        parts, sides = 1 + (self._kind == "z"), 2 - self.is_symmetric
+        return Work(self._counts.products * sides * parts**2, self._counts.entries * 2 * parts)
+
+    def factor(self, matrix: Matrix, active: Indices, blocks: Survey, single: bool = False) -> bool:
+        """False if the matrix is singular, or too large for memory or for this method.
+
+        Args:
+            matrix: This rank's share, with entries only in the rows and columns that are `active`.
+        """
+        pattern = [matrix.indptr, matrix.indices, active]
+        if anywhere(self._comm, not are_equal(pattern, self._pattern)):
+            self._analyse(matrix, active)
+        self._pattern, tree = pattern, self._tree
+        if tree is None or not np.isfinite(blocks.sizes).all():
+            return False
+        kind = kernels.kind_of(matrix)
+        if (kind := "s" if single and kind == "d" else kind) != self._kind:
+            self._kind, self._native = kind, kernels.numeric(kind)
+            self._interior, self._interface = kernels.new_factors(kind), kernels.new_factors(kind)
+        scales, self.is_symmetric = balanced(matrix, self._unknowns, blocks)
+        scales, native = scales.take(tree.unknowns, axis=1), self._native
+        pointers = {name: native.pointer(array) for name, array in tree.arrays.items()}
+        counts = {"fronts": len(tree.arrays["children"]), "size": len(tree.unknowns)}
+        arguments = native.ffi.new("tree *", pointers | counts), matrix.data, scales
+        sides, room = 2 - self.is_symmetric, int(_ROOM * tree.entries)
+        left = native.call("factor", self._interior, *arguments, sides, room)
+        if anywhere(self._comm, left < 0) or not self._factor_interface(left, sides):
+            return False
+        self._x = np.empty(len(tree.unknowns), matrix.dtype)
+        self._rows, self._columns, self._vector = map(native.pointer, (*scales, self._x))
+        self._owned = native.pointer(self._places)
+        return True
+
+    def solve(self, rhs: Any) -> Any:
+        """Maps an owned vector to another, with zeros where it is not active."""
+        (ffi, lib), x = self._native, self._x
+        source = ffi.from_buffer(np.ascontiguousarray(rhs, x.dtype))
+        lib.gather(len(x), self._owned, self._rows, source, self._vector)
+        lib.forward(self._interior, self._vector)
+        if self._shared_size:
+            shared = np.zeros(self._shared_size, x.dtype)
+            shared[self._shared_places] = x[self._rest]
+            self._comm.Allreduce(MPI.IN_PLACE, shared.view(float))
+            lib.forward(self._interface, ffi.from_buffer(shared))
+            lib.backward(self._interface, ffi.from_buffer(shared))
+            x[self._rest] = shared[self._shared_places]
+        lib.backward(self._interior, self._vector)
+        solution = np.zeros(len(rhs), x.dtype)
+        lib.scatter(len(x), self._owned, self._columns, self._vector, ffi.from_buffer(solution))
+        return solution
+
+    def _analyse(self, matrix: Matrix, active: Indices) -> None:
+        unknowns, self._tree = self._unknowns, None
+        numbers, self._interface_size = _interface(matrix, unknowns)
+        size = float(self._interface_size)
+        count = total(self._comm, np.array([active[unknowns.owned].sum()], float))[0]
+        if size > _INTERFACE_SHARE * count:
+            return
+        place = np.full(unknowns.size, -1, np.int32)
+        place[unknowns.owned] = np.arange(len(unknowns.owned))
+        inner = np.flatnonzero(active & (place >= 0) & (numbers < 0))
+        kept = np.flatnonzero(numbers >= 0)
+        kept = kept[np.argsort(numbers[kept])]
+        tree = Tree(matrix, unknowns.nodes, inner, kept, self._apart)
+        own, dense = np.array([tree.products, tree.entries]), np.array([size**3 / 6, size**2 / 2])
+        if (dense <= largest(self._comm, own) * [_INTERFACE_PRODUCTS, _INTERFACE_ENTRIES]).all():
+            self._tree, self._numbers, self._places = tree, numbers[kept], place[tree.unknowns]
+            self._counts = Work(*(total(self._comm, own) + dense))
+
+    def _factor_interface(self, left: int, sides: int) -> bool:
+        """Unknowns that found no pivot in an interior join it, as a subdomain's pressure must."""
+        (ffi, lib), comm = self._native, self._comm
+        waiting = np.array(comm.allgather(left - len(self._numbers)) if comm.size > 1 else [left])
+        if waiting.sum() > self._interface_size:
+            return False
+        size = self._shared_size = int(waiting.sum()) + self._interface_size
+        if not size:
+            return True
+        self._rest = np.array(ffi.unpack(lib.rest_unknowns(self._interior), left), dtype=np.intp)
+        own = waiting[: comm.rank].sum() + np.arange(waiting[comm.rank])
+        self._shared_places = np.append(own, waiting.sum() + self._numbers).astype(np.int32)
+        dense = np.zeros((sides, size, lib.stride_of(size)), _TYPES[self._kind])
+        self._native.call("add_rest", self._interior, self._shared_places, dense, size)
+        for side in dense:
+            comm.Allreduce(MPI.IN_PLACE, side)
+        return not anywhere(
+            comm, self._native.call("factor_dense", self._interface, dense, size, sides)
+        )
+
+
+def _interface(matrix: Matrix, unknowns: Unknowns) -> tuple[Indices, int]:
+    """Numbers for the unknowns that a rank other than their owner touches, or -1; their count."""
+    comm = unknowns.layout.comm
+    if comm.size == 1:
+        return np.full(unknowns.size, -1), 0
+    touched = (np.diff(matrix.indptr) > 0).astype(float)
+    touched[matrix.indices] = 1.0
+    touched[unknowns.owned] = 0.0
+    is_shared = unknowns.summed(touched) > 0
+    counts = comm.allgather(int(is_shared.sum()))
+    numbers = np.where(is_shared, sum(counts[: comm.rank]) + np.cumsum(is_shared) - 1.0, -1.0)
+    return unknowns.with_ghosts(numbers).astype(np.intp), sum(counts)

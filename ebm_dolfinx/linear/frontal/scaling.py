@@ -1,0 +1,80 @@
+"""Scales that make pivots comparable, and the matrix symmetric where signs can."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.linear.assembly import group_scales
+from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+
+#: Assembly leaves a symmetric form asymmetric by less than this share of a row.
+_ROUND_OFF = 1e-14
+
+
+class Survey(NamedTuple):
+    """What the blocks of a matrix show, by group.
+
+    Attributes:
+        sizes: The mean sum of magnitudes in a row of each block.
+        signs: For the rows. If any make the matrix symmetric, these do.
+    """
+
+    sizes: Array
+    signs: Array
+
+    def scales(self, unknowns: Unknowns) -> Array:
+        """For each row and each column, to undo the units of the fields."""
+        return np.array([s[g] for s, g in zip(group_scales(self.sizes), unknowns.groups)])
+
+
+def survey(matrix: Matrix, unknowns: Unknowns) -> Survey:
+    """Collective."""
+    count = len(unknowns.layout.group_names)
+    sums = np.zeros((2 * count + 1, count))
+    _call("sum_blocks", matrix, unknowns.groups, unknowns.probe, count, sums)
+    sums[-1] = np.bincount(unknowns.groups[0, unknowns.owned], minlength=count)
+    sizes, products, (members,) = np.split(total(unknowns.layout.comm, sums), [count, 2 * count])
+    return Survey(sizes / np.maximum(members, 1)[:, None], _signs(np.nan_to_num(products)))
+
+
+def balanced(matrix: Matrix, unknowns: Unknowns, blocks: Survey) -> tuple[Array, bool]:
+    """Scales for the rows and the columns, and whether the result is symmetric. Collective."""
+    by_group = blocks.scales(unknowns)
+    mean = np.sqrt(by_group[0]) * np.sqrt(by_group[1])
+    scales = np.array([mean * blocks.signs[unknowns.groups[0]], mean])
+    sums, asymmetry = _line_sums(matrix, unknowns, scales)
+    sums[:] = sums.mean(axis=0)
+    is_symmetric = not anywhere(unknowns.layout.comm, (abs(asymmetry) > _ROUND_OFF * sums).any())
+    if not is_symmetric:
+        scales, (sums, _) = by_group, _line_sums(matrix, unknowns, by_group)
+    # Cells and coefficients may differ widely in size within a field.
+    sums = np.array([unknowns.with_ghosts(unknowns.summed(line)) for line in sums])
+    return scales / np.sqrt(np.where(sums > 0, sums, 1.0)), is_symmetric
+
+
+def _line_sums(matrix: Matrix, unknowns: Unknowns, scales: Array) -> tuple[Array, Any]:
+    sums, asymmetry = np.zeros_like(scales), np.zeros(unknowns.size, matrix.dtype)
+    _call("sum_lines", matrix, scales, unknowns.probe, sums, asymmetry)
+    return sums, asymmetry
+
+
+def _call(name: str, matrix: Matrix, *arguments: Any) -> None:
+    arrays = matrix.indptr, matrix.indices, matrix.data
+    kernels.numeric(kernels.kind_of(matrix)).call(name, matrix.shape[0], *arrays, *arguments)
+
+
+def _signs(products: Array) -> Array:
+    """r couples two fields symmetrically and j skewly, so signs are the only scales to look for."""
+    relative = np.sign(products) * np.sign(products.T)
+    signs = np.zeros(len(products))
+    while not signs.all():
+        links: Indices = np.argwhere(np.outer(signs, signs == 0) * relative)
+        if len(links):
+            known, new = links[0]
+            signs[new] = signs[known] * relative[known, new]
+        else:
+            signs[np.argmin(signs != 0)] = 1.0
+    return signs

@@ -1,0 +1,113 @@
+"""From the pieces of a Jacobian to solves with it."""
+
+from typing import Any
+
+import numpy as np
+
+from ebm_dolfinx._parallel import anywhere
+from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.linear.assembly import Pins, index_arrays
+from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.linear.frontal.factors import Factors, Work
+from ebm_dolfinx.linear.frontal.scaling import survey
+from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+from ebm_dolfinx.slab.jacobian import Piece
+from ebm_dolfinx.slab.sparse import Pattern, are_equal
+from ebm_dolfinx.system.layout import Layout
+
+
+class FrontalSolver:
+    """Solves with a matrix on `copies` copies of a layout. All methods are collective.
+
+    If `is_complex`, there is one copy, and vectors have a real and an imaginary row.
+    """
+
+    def __init__(self, layout: Layout, copies: int, pins: Pins, is_complex: bool = False):
+        self._layout, self._pins, self._type = layout, pins, complex if is_complex else float
+        self._unknowns = unknowns = Unknowns(layout, copies)
+        self._row_of, self._column_of = _places(layout, pins)
+        self._active = np.tile(self._column_of >= 0, copies)
+        moved = np.flatnonzero(self._row_of >= 0)
+        for groups in unknowns.groups[0].reshape(copies, layout.local_size):
+            groups[self._row_of[moved]] = groups[moved]
+        moved = moved[(self._row_of[moved] != moved) & (moved < layout.size)]
+        self._moved = self._row_of[moved], moved
+        self._is_square = not anywhere(layout.comm, (self._row_of < -1).any())
+        self._indices: list[Indices] = []
+        self._pattern: Pattern | None = None
+        self._factors = Factors(unknowns)
+
+    @property
+    def work(self) -> Work:
+        return self._factors.work
+
+    def factor(self, pieces: list[Piece], single: bool) -> Array | None:
+        """The error of a test solve, in units that suit each field; None without factors."""
+        kinds = "dz" if self._type is complex else "ds" if single else "d"
+        entries = sum(piece.values.size for piece in pieces)
+        if not (self._is_square and kernels.are_available(self._layout.comm, kinds, entries)):
+            return None
+        unknowns, matrix = self._unknowns, self._assembled(pieces)
+        blocks = survey(matrix, unknowns)
+        if not self._factors.factor(matrix, self._active, blocks, single):
+            return None
+        scale = blocks.scales(unknowns)[1]
+        x = scale * unknowns.probe * self._active
+        with np.errstate(all="ignore"):
+            error = self._solve(unknowns.summed(matrix @ x)) - x[unknowns.owned]
+            return np.asarray(abs(error) / scale[unknowns.owned]).reshape(unknowns.copies, -1)
+
+    def solve(self, rhs: Array) -> Array:
+        """Maps one owned vector for each copy to the same."""
+        (dropped, fixed), given = self._pins, rhs
+        if len(self._moved[0]):
+            rhs = rhs.copy()
+            rhs[:, self._moved[0]] = given[:, self._moved[1]]
+        if self._type is complex:
+            joined = np.empty(rhs.shape[1], complex)
+            joined.real, joined.imag = rhs
+            joined = self._solve(joined)
+            solution = np.array([joined.real, joined.imag])
+        else:
+            solution = self._solve(rhs.ravel()).reshape(rhs.shape)
+        if len(fixed):
+            solution[:, fixed] = given[:, dropped]
+        return solution
+
+    def _solve(self, rhs: Any) -> Any:
+        return self._factors.solve(rhs)
+
+    def _assembled(self, pieces: list[Piece]) -> Matrix:
+        indices = index_arrays(pieces)
+        if self._pattern is None or not are_equal(indices, self._indices):
+            first = self._layout.local_size * np.arange(self._unknowns.copies)[:, None]
+            row_of, column_of = (
+                np.where(places < 0, -1, places + first).astype(np.int32)
+                for places in (self._row_of, self._column_of)
+            )
+            rows = [row_of[copy].take(p.rows) for p in pieces for copy in p.copies[0]]
+            columns = [column_of[copy].take(p.columns) for p in pieces for copy in p.copies[1]]
+            self._pattern = Pattern(self._unknowns.size, rows, columns)
+        self._indices = indices
+        return self._pattern.filled([row for p in pieces for row in p.values], self._type)
+
+
+def _places(layout: Layout, pins: Pins) -> tuple[Indices, Indices]:
+    """The place in the matrix of each local row and column, or -1 if it is pinned. Collective.
+
+    Where data replaces the row of another unknown, the fixed unknown's row moves there. It gets
+    -2 on a rank that does not hold that other unknown.
+    """
+    dropped, fixed = pins
+    numbers = layout.offset + np.arange(layout.size, dtype=float)
+    targets = np.array([numbers, numbers, numbers])
+    targets[0, dropped] = targets[1, fixed] = -1
+    targets[0, fixed[~np.isin(fixed, dropped)]] = numbers[dropped[~np.isin(dropped, fixed)]]
+    rows, columns, own = layout.with_ghosts(targets)
+    places = np.where([rows >= 0, columns >= 0], np.arange(layout.local_size), -1)
+    moved = np.flatnonzero((rows >= 0) & (rows != own))
+    if len(moved):
+        order = np.argsort(own)
+        found = order.take(np.searchsorted(own, rows[moved], sorter=order), mode="clip")
+        places[0, moved] = np.where(own[found] == rows[moved], found, -2)
+    return places[0], places[1]

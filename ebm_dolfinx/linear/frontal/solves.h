@@ -1,0 +1,104 @@
+/* Part of numeric.c: the two sweeps of a solve. Each reads its factor once, in order. */
+
+#define WIDEN(stored) __builtin_convertvector(stored, lanes)
+
+/* x = scale * source[from], with zero where `from` is negative. */
+void gather(int count, const int *from, const double *scale, const void *source, void *x) {
+  for (int i = 0; i < count; i++)
+    ((value *)x)[i] = from[i] < 0 ? 0 : scale[i] * ((const value *)source)[from[i]];
+}
+
+void scatter(int count, const int *to, const double *scale, const void *x, void *target) {
+  for (int i = 0; i < count; i++)
+    if (to[i] >= 0) ((value *)target)[to[i]] = scale[i] * ((const value *)x)[i];
+}
+
+/* Solves with L D in place. */
+void forward(const factors *f, void *vector) {
+  value *x = vector, known[PANEL + 2] = {0};
+  const strip *entry = (const strip *)f->strips[0].data;
+  const scalar *inverse = (const scalar *)f->pivots.data;
+  const int *shape = (const int *)f->shapes.data, *end = shape + f->shapes.used / sizeof(int);
+  unsigned mode = flush_denormals();
+  for (; shape < end; shape += shape[1] + 4) {
+    const int width = shape[0], height = shape[1], *unknowns = shape + 2;
+    const double *parts = (const double *)(known + 1);
+    for (int c = 0; c < width; c++) known[c + 1] = x[unknowns[c]];
+    for (int i = 0; i < height; i += STRIP) {
+      /* Two sums: real and imaginary parts, or else even and odd columns to hide the latency. */
+      lanes sum = {0}, second = {0};
+      int count = PARTS * strip_width(i, width), c = 0;
+      for (; c + 1 < count; c += 2) {
+        sum += WIDEN(entry[c / PARTS]) * parts[c];
+        second += WIDEN(entry[(c + 1) / PARTS]) * parts[c + 1];
+      }
+#ifdef COMPLEX
+      ADD_TURNED(sum, second);
+#else
+      if (c < count) sum += WIDEN(entry[c]) * parts[c];
+      sum += second;
+#endif
+      entry += count / PARTS;
+      value change[STRIP];
+      memcpy(change, &sum, sizeof(sum));
+      if (i + STRIP <= height)
+        for (int l = 0; l < STRIP; l++) x[unknowns[i + l]] -= change[l];
+      else
+        for (int l = 0; l < height - i; l++) x[unknowns[i + l]] -= change[l];
+    }
+    value before = 0, here = x[unknowns[0]];
+    for (int c = 0; c < width; c++, inverse += 3) {
+      value after = c + 1 < width ? x[unknowns[c + 1]] : 0;
+      x[unknowns[c]] = inverse[0] * before + inverse[1] * here + inverse[2] * after;
+      before = here, here = after;
+    }
+  }
+  restore_denormals(mode);
+}
+
+/* The entries of x in a strip, such that products with it sum to each part of the result. */
+static inline void read_strip(lanes *known, const value *x, const int *unknowns, int rows) {
+  for (int l = 0; l < STRIP; l++) {
+    /* The factor is zero in the rows that pad it, so any entry will do there. */
+    value entry = x[unknowns[MIN(l, rows - 1)]];
+#ifdef COMPLEX
+    known[0][2 * l] = known[1][2 * l + 1] = creal(entry);
+    known[0][2 * l + 1] = -cimag(entry), known[1][2 * l] = cimag(entry);
+#else
+    known[0][l] = entry;
+#endif
+  }
+}
+
+/* Solves with U in place. */
+void backward(const factors *f, void *vector) {
+  value *x = vector;
+  const stream *strips = &f->strips[f->sides - 1];
+  const strip *entry = (const strip *)(strips->data + strips->used);
+  const int *begin = (const int *)f->shapes.data, *shape = begin + f->shapes.used / sizeof(int);
+  lanes sums[PANEL][PARTS] __attribute__((aligned(CHUNK_BYTES))) = {{{0}}};
+  unsigned mode = flush_denormals();
+  for (; shape > begin; shape -= shape[-2] + 4) {
+    const int width = shape[-1], height = shape[-2], *unknowns = shape - 2 - height;
+    for (int i = (height - 1) / STRIP * STRIP; i >= 0; i -= STRIP) {
+      lanes known[PARTS] = {{0}};
+      if (i + STRIP <= height)
+        read_strip(known, x, unknowns + i, STRIP);
+      else
+        read_strip(known, x, unknowns + i, height - i);
+      for (int c = strip_width(i, width) - 1; c >= 0; c--) {
+        lanes row = WIDEN(*--entry);
+        for (int part = 0; part < PARTS; part++) sums[c][part] += row * known[part];
+      }
+    }
+    for (int c = 0; c < width; c++)
+      for (int part = 0; part < PARTS; part++) {
+        lanes sum = sums[c][part];
+        for (int half = PARTS * STRIP / 2; half; half /= 2)
+          for (int l = 0; l < half; l++) sum[l] += sum[l + half];
+        ((double *)(x + unknowns[c]))[part] -= sum[0];
+        sums[c][part] = (lanes){0};
+      }
+  }
+  restore_denormals(mode);
+}

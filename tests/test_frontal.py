@@ -1,0 +1,237 @@
+"""Our own sparse factors, against SciPy's."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import WORLD
+from scipy.sparse.linalg import spsolve
+
+from ebm_dolfinx.linear import methods
+from ebm_dolfinx.linear.factorization import Factorization
+from ebm_dolfinx.linear.splitting import split
+from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.jacobian import Piece
+from ebm_dolfinx.slab.sparse import Pattern, product
+from ebm_dolfinx.system.layout import Block, Layout, shared_block
+
+pytestmark = pytest.mark.three_ranks
+FIRST = np.zeros(1, dtype=np.intp)
+NONE = np.zeros(0, dtype=np.intp)
+
+
+class Grid:
+    """Fields on the nodes of a grid of squares, and perhaps a lumped one. Ranks own strips."""
+
+    def __init__(self, fields, n=46, lumped=False, idle=False, comm=WORLD):
+        self.comm, self.count, self.size = comm, n * n, fields * n * n + lumped
+        corners = (n * np.arange(n - 1)[:, None] + np.arange(n - 1)).ravel()
+        self.cells = corners[:, None] + [0, 1, n, n + 1]
+        owner = np.arange(n * n) // n * max(comm.size - idle, 1) // n
+        self.is_mine = owner[corners] == comm.rank
+        owned = np.flatnonzero(owner == comm.rank)
+        ghosts = np.setdiff1d(self.cells[self.is_mine], owned)
+        blocks = [Block("abcd"[i], "z1", len(owned), ghosts) for i in range(fields)]
+        self.layout = Layout(comm, blocks + [shared_block(comm, "q", "z3", 1)] * lumped)
+        numbers = np.zeros(self.layout.local_size, dtype=int)
+        self.columns = [self.cells + i * n * n for i in range(fields)]
+        for i in range(fields):
+            numbers[self.layout.indices(i)] = i * n * n + np.append(owned, ghosts)
+        if lumped:
+            numbers[self.layout.indices(fields)] = self.size - 1
+            self.columns.append(np.full((len(corners), 1), self.size - 1))
+        self.owned, self.local = numbers[: self.layout.size], np.full(self.size, -1)
+        self.local[numbers] = np.arange(len(numbers))
+        self.rng = np.random.default_rng(7)
+
+    def random(self, columns=4):
+        return self.rng.normal(size=(len(self.cells), 4, columns))
+
+    def definite(self):
+        root = self.random()
+        return root @ root.mT + np.eye(4)
+
+    def laplacian(self):
+        return self.rng.uniform(1, 2, (len(self.cells), 1, 1)) * (4 * np.eye(4) - 1)
+
+    def assemble(self, blocks):
+        """This rank's pieces and the whole matrix, from each block's matrices on the cells."""
+        pieces, matrix = [], sp.csr_array((self.size, self.size))
+        for (i, j), values in blocks.items():
+            where = np.broadcast_arrays(self.columns[i][:, :, None], self.columns[j][:, None])
+            matrix += sp.csr_array((values.ravel(), [a.ravel() for a in where]), matrix.shape)
+            rows, columns = (self.local[a[self.is_mine]].ravel() for a in where)
+            pieces.append(Piece(rows, columns, (FIRST, FIRST), values[self.is_mine].reshape(1, -1)))
+        return pieces, matrix
+
+    def factorization(self, pins=(NONE, NONE), exact=True, is_complex=False):
+        mine = np.isin(pins[0], self.owned)
+        pins = tuple(self.local[numbers[mine]] for numbers in pins)
+        candidates = methods.direct_methods(self.layout, 1, "frontal_", exact)
+        arguments = self.layout, 1 + is_complex, pins, candidates, "frontal_"
+        return closing(Factorization(*arguments, is_complex=is_complex))
+
+    def error(self, factors, blocks, pins=(NONE, NONE)):
+        pieces, matrix = self.assemble(blocks)
+        factors.factor(pieces, 1.0)
+        rhs = matrix @ self.rng.normal(size=self.size)
+        rhs[pins[0]] = 0.0
+        rows, columns = (np.setdiff1d(np.arange(self.size), pinned) for pinned in pins)
+        expected = np.zeros_like(rhs)
+        expected[columns] = spsolve(matrix[rows][:, columns], rhs[rows])
+        parts = (lambda z: np.array([z.real, z.imag])) if rhs.dtype == complex else np.atleast_2d
+        error = factors.solve(parts(rhs[self.owned])) - parts(expected[self.owned])
+        return self.layout.peaks(error).max() / abs(expected).max()
+
+
+def quasi_definite(grid, step=1.0):
+    tie = grid.definite()
+    return {(0, 0): step * grid.definite(), (0, 1): -tie, (1, 0): tie, (1, 1): grid.definite()}
+
+
+def unsymmetric(grid):
+    return {(i, j): grid.random() for i in range(2) for j in range(2)}
+
+
+def saddle(grid):
+    tie = grid.definite()
+    return {(0, 0): grid.definite(), (0, 1): -tie, (1, 0): tie}
+
+
+def indefinite(grid):
+    """With zeros all along the diagonal, so that many pivots have to wait."""
+    one, other = (grid.random() * (1 - np.eye(4)) for _ in range(2))
+    return {(0, 0): one + one.mT, (1, 1): other + other.mT}
+
+
+@pytest.mark.parametrize("idle", [False, True])
+@pytest.mark.parametrize("kind", [quasi_definite, unsymmetric, saddle, indefinite])
+def test_solves_agree_with_scipy_for_each_new_matrix(kind, idle):
+    grid = Grid(2, idle=idle)
+    with grid.factorization() as factors:
+        for blocks in (kind(grid), kind(grid), quasi_definite(grid, 1e-14)):
+            assert grid.error(factors, blocks) < 1e-9
+            assert factors.work is not None
+
+
+def test_symmetry_up_to_signs_and_units_halves_the_work():
+    grid, work = Grid(2), []
+    units = [1e-9, 1e5]
+    for change in (0.0, 1e-9):
+        blocks = {(i, j): units[i] * units[j] * v for (i, j), v in quasi_definite(grid).items()}
+        blocks[0, 0][100, 0, 1] *= 1 + change
+        with grid.factorization() as factors:
+            factors.factor(grid.assemble(blocks)[0], 1.0)
+            assert factors.accuracy < 1e-12
+            work.append(factors.work.products)
+    assert work[1] == 2 * work[0]
+
+
+@pytest.mark.parametrize("kind", [quasi_definite, unsymmetric, indefinite])
+@pytest.mark.parametrize("own", [True, False])
+def test_complex_matrices(kind, own, monkeypatch):
+    if not own:
+        monkeypatch.setattr("ebm_dolfinx.linear.frontal.kernels.library", lambda *_: None)
+    grid = Grid(2, 36)
+    blocks = kind(grid)
+    blocks[0, 0] = (0.3 + 0.8j) * blocks[0, 0]
+    with grid.factorization(is_complex=True) as factors:
+        assert grid.error(factors, blocks) < 1e-9
+        assert (factors.work is not None) == own
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_pinned_unknowns_may_replace_the_rows_of_others(shift):
+    grid = Grid(2)
+    fixed = np.arange(0, grid.count, 23)
+    pins = fixed + shift * grid.count, fixed
+    with grid.factorization(pins) as factors:
+        assert grid.error(factors, quasi_definite(grid), pins) < 1e-10
+        assert factors.work is not None
+
+
+def test_multiplier_of_a_null_space_adds_little_fill():
+    grid, entries = Grid(1, lumped=True), []
+    weights = abs(grid.random(1))
+    for blocks in (
+        {(0, 0): grid.laplacian(), (0, 1): weights, (1, 0): -weights.mT},
+        {(0, 0): grid.definite(), (1, 1): weights[:, :1]},
+    ):
+        with grid.factorization() as factors:
+            assert grid.error(factors, blocks) < 1e-10
+            entries.append(factors.work.entries)
+    assert entries[0] < 1.15 * entries[1]
+
+
+def test_single_precision_gives_way_to_double_on_a_hard_matrix():
+    grid = Grid(1)
+    with grid.factorization(exact=False) as factors:
+        assert 1e-9 < grid.error(factors, {(0, 0): 1e-60 * grid.definite()}) < 1e-5
+        one, other = grid.rng.normal(size=(2, 1, grid.size))[..., grid.owned] * 1e-200
+        difference = factors.solve(one + other) - factors.solve(one) - factors.solve(other)
+        assert abs(difference).max() < 1e-13 * abs(factors.solve(one)).max()
+        assert grid.error(factors, {(0, 0): grid.laplacian() + 1e-8 * grid.definite()}) < 1e-8
+        assert factors.work is not None
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("scale", [1.0, 0.0])
+def test_singular_matrix_names_its_field_and_spoils_nothing(scale, exact):
+    grid = Grid(2, 36)
+    with grid.factorization(exact=exact) as factors:
+        with pytest.raises(SlabFailure, match=r"singular: they do not determine b$"):
+            grid.error(factors, {(0, 0): grid.definite(), (1, 1): scale * grid.laplacian()})
+        assert grid.error(factors, quasi_definite(grid)) < (1e-12 if exact else 1e-4)
+        assert factors.work is not None
+
+
+def test_large_interface_is_left_to_petsc():
+    grid = Grid(3, 4 if WORLD.size > 1 else 8)
+    with grid.factorization() as factors:
+        assert grid.error(factors, quasi_definite(grid) | {(2, 2): grid.definite()}) < 1e-12
+        assert (factors.work is None) == (WORLD.size > 1)
+
+
+def test_without_a_pivoting_lu_the_message_says_so(monkeypatch):
+    sequential = {"mumps": ("mumps", False)}
+    monkeypatch.setattr(methods, "_PIVOTING", sequential if WORLD.size > 1 else {})
+    grid = Grid(2, 36)
+    with grid.factorization() as factors:
+        assert grid.error(factors, saddle(grid)) < 1e-10
+        with pytest.raises(SlabFailure, match="no LU with pivoting"):
+            grid.error(factors, {(0, 0): grid.definite(), (1, 1): grid.laplacian()})
+
+
+def test_patterns_sum_repeated_entries_and_products_take_any_number_of_rows():
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(-1, 30, (2, 3, 200))
+    values, inside = rng.normal(size=(3, 200)), (rows >= 0) & (columns >= 0)
+    expected = np.zeros((30, 30))
+    np.add.at(expected, (rows[inside], columns[inside]), values[inside])
+    matrix = Pattern(30, rows, columns).filled(values)
+    assert matrix.has_canonical_format
+    for count in range(1, 11):
+        vectors = rng.normal(size=(30, count)).T
+        assert product(matrix, vectors) == pytest.approx(vectors @ expected.T, abs=1e-13)
+
+
+@pytest.mark.parametrize("damping", [0.0, 0.3, 1.0])
+@pytest.mark.parametrize("k", range(1, tables.MAX_DEGREE + 1))
+def test_splittings_serve_gauss_and_radau(k, damping):
+    matrix = tables.integration(k)[:k].copy()
+    matrix[-1, -1] += damping / (4 * k - 2)
+    forward, triangle, backward, blocks = split(matrix, exact=True)
+    assert backward @ triangle @ forward == pytest.approx(matrix, abs=1e-13)
+    for block in blocks:
+        (a, *_), (b, *_) = triangle[block, block][[0, -1]]
+        if block.stop - block.start == 2:
+            assert triangle[block, block] == pytest.approx(np.array([[a, -b], [b, a]]), abs=1e-14)
+    forward, triangle, backward, _ = split(matrix, exact=False)
+    near, one = backward @ triangle @ forward, np.eye(k)
+    rates = [
+        abs(np.linalg.eigvals(one - np.linalg.solve(one + z * near, one + z * matrix))).max()
+        for z in np.outer([1, 1j], np.logspace(-2, 6, 60)).ravel()
+    ]
+    assert max(rates) < (0.5 if k <= 3 else 1.0)
