@@ -23,12 +23,14 @@ class PortForms(NamedTuple):
     Attributes:
         uniform: g applied to the Constant `amplitude`.
         drive: The function of time that gives `amplitude`, or g applied to a UFL input.
+        doubt: As for `PortOperator`.
     """
 
     amplitude: fem.Constant
     uniform: ufl.Form
     drive: Signal | ufl.Form
     jumps: Sequence[float]
+    doubt: str
 
 
 class FormPort:
@@ -56,7 +58,7 @@ class FormPort:
         else:
             operator = Operator(terms=[SignalTerm(self.forms.drive, self._columns)])
         shape = self.forms.amplitude.ufl_shape
-        return PortOperator(operator, shape, self._columns, self.forms.jumps)
+        return PortOperator(operator, shape, self._columns, self.forms.jumps, self.forms.doubt)
 
     def _find_columns(self) -> Any:
         units = np.eye(self.forms.amplitude.value.size)

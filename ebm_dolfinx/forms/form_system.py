@@ -1,29 +1,39 @@
 """A UFL model as a system."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import largest
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.dirichlet import Boundary
 from ebm_dolfinx.forms.form_operator import FormOperator, FormTerm, functional, split_steady
 from ebm_dolfinx.forms.form_port import FormPort, PortForms
+from ebm_dolfinx.forms.quadrature import with_fixed_quadrature
 from ebm_dolfinx.forms.sampling import Modes, SampledTerm, Sampler
+from ebm_dolfinx.forms.watch import Watch
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Operator, Operators, Stored, System
+from ebm_dolfinx.system.signal import Signal
 
 
 class FormSystem(System):
-    """Compiled forms. All arguments are expanded functionals of the work Functions."""
+    """Compiled forms. All arguments are expanded functionals of the work Functions.
+
+    Attributes:
+        boundary: The Dirichlet data, from which each run takes its constraints.
+        check: Is given j and the losses whose parameters have changed, and whether to be quick.
+            It raises if they have lost their structure.
+    """
+
+    boundary: Boundary | None = None
+    check: Callable[[Operator | None, dict[str, Operator], bool], None] | None = None
 
     def __init__(
         self,
@@ -49,18 +59,28 @@ class FormSystem(System):
 
         parts: list[Any] = [self.j, *self.losses.values(), *self.ports.values()]
         parameters = symbolic.terminals(energy).union(*(part.parameters for part in parts))
-        parameters -= {*workspace.slots, *workspace.rows, workspace.clock}
-        self._watch = _Watch(self.layout.comm, parameters, workspace)
+        self._watch = Watch(parameters, workspace)
+        self._unchecked: set[FormOperator] = set()
+        self._checked_quickly: set[FormOperator] = set()
         cells = [
             mesh.topology.index_map(mesh.topology.dim).size_global for mesh in workspace.meshes
         ]
         self._is_point = self.layout.comm.size == 1 and cells == [1]
         self._operators = self._assemble(None)
 
+    def begin_run(self) -> None:
+        self._update(constants_only=False)
+        if self.boundary is not None:
+            self.constraints = self.boundary.constraints()
+        self._check(self._unchecked | self._checked_quickly, quick=False)
+        self._unchecked, self._checked_quickly = set(), set()
+
     def operators(self, constants_only: bool = False) -> Operators:
-        changed = self._watch.changes(constants_only)
-        if changed is None or changed:
-            self._operators = self._assemble(changed)
+        self._update(constants_only)
+        if self._unchecked:
+            self._check(self._unchecked, quick=True)
+            self._checked_quickly |= self._unchecked
+            self._unchecked = set()
         return self._operators
 
     def energy(self, state: Array) -> float:
@@ -97,12 +117,37 @@ class FormSystem(System):
     def clocks(self) -> list[Any]:
         return [] if self.workspace.clock is None else [self.workspace.clock]
 
+    def parameters(self) -> list[Any]:
+        data = () if self.boundary is None else self.boundary.data
+        found = [*self._watch.parameters, *(p for item in data for p in item.parameters)]
+        drives = (port.forms.drive for port in self.ports.values())
+        found += [d.array for d in drives if isinstance(d, Signal) and d.array is not None]
+        originals = {id(double): given for given, double in self.workspace.doubles.items()}
+        return [originals.get(id(parameter), parameter) for parameter in found]
+
+    def arrays(self) -> list[Array]:
+        return [field.x.array for field in self.workspace.fields]
+
+    def _update(self, constants_only: bool) -> None:
+        changed = self._watch.changes(constants_only)
+        if changed is None or changed:
+            self._operators = self._assemble(changed)
+            for part in (self.j, *self.losses.values()):
+                if changed is None or not part.parameters.isdisjoint(changed):
+                    self._unchecked.add(part)
+
+    def _check(self, parts: set[FormOperator], quick: bool) -> None:
+        if parts and self.check is not None:
+            now = self._operators
+            losses = {name: now.losses[name] for name, r in self.losses.items() if r in parts}
+            self.check(now.j if self.j in parts else None, losses, quick)
+
     def _mass_coupling(self, field: fem.Function) -> ufl.Form:
         workspace = self.workspace
         products = ufl.inner(workspace.effort[field], workspace.own_test[field])
         products -= ufl.inner(workspace.rate[field], workspace.test[field])
         form = symbolic.expanded(products * ufl.dx(domain=field.function_space.mesh))
-        return symbolic.with_fixed_quadrature(form)
+        return with_fixed_quadrature(form)
 
     def _variation(self, energy: ufl.Form) -> ufl.Form:
         variation = symbolic.EMPTY
@@ -135,29 +180,3 @@ class FormSystem(System):
             return dataclasses.replace(operator, terms=terms)
 
         return self.assembled.mapped(sampled, lambda columns: columns)
-
-
-class _Watch:
-    """Notices when the user changes a Constant, a coefficient Function or the mesh."""
-
-    def __init__(self, comm: MPI.Comm, parameters: Iterable[Any], workspace: Workspace):
-        self._comm = comm
-        self._parameters = sorted(
-            parameters, key=lambda p: (isinstance(p, fem.Function), p.count())
-        )
-        self._arrays = [
-            p.x.array if isinstance(p, fem.Function) else p.value for p in self._parameters
-        ]
-        self._constants = sum(isinstance(p, fem.Constant) for p in self._parameters)
-        self._arrays += [mesh.geometry.x for mesh in workspace.meshes]
-        self._seen = [array.tobytes() for array in self._arrays]
-
-    def changes(self, constants_only: bool) -> set[Any] | None:
-        """The parameters that differ from last time on some rank; None if a mesh has moved."""
-        count = self._constants if constants_only else len(self._arrays)
-        now = [array.tobytes() for array in self._arrays[:count]]
-        differs = largest(self._comm, np.array([a != b for a, b in zip(now, self._seen)], float))
-        self._seen[:count] = now
-        if differs[len(self._parameters) :].any():
-            return None
-        return {parameter for parameter, flag in zip(self._parameters, differs) if flag}

@@ -1,14 +1,13 @@
-"""Analysis of UFL functionals: quadrature rules, polynomial degrees and additive parts."""
+"""Analysis of UFL functionals: terminals, polynomial degrees and additive parts."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl import classes as nodes
-from ufl.algorithms import compute_form_data, expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives, extract_type
 
 #: Nodes that are linear in all their expression operands together.
 _LINEAR = (
@@ -33,6 +32,27 @@ EMPTY = ufl.Form([])
 def terminals(form: Any) -> set[Any]:
     """The Functions and Constants in a form or an expression."""
     return set(extract_type(form, (nodes.Coefficient, nodes.Constant)))
+
+
+def in_order(terminals: Iterable[Any]) -> list[Any]:
+    """Constants and then Functions, in the same order on every rank."""
+    return sorted(terminals, key=lambda t: (isinstance(t, nodes.Coefficient), t.count()))
+
+
+def domain_of(terminal: Any) -> Any:
+    if isinstance(terminal, nodes.Constant):
+        return terminal.ufl_domain()
+    return ufl.domain.extract_unique_domain(terminal)
+
+
+def components(expression: Any, first: int, shape: Iterable[int]) -> Any:
+    """A tensor of this shape, from an expression's flattened components from `first` on."""
+    shape = tuple(shape)
+    indices = list(np.ndindex(expression.ufl_shape))[first : first + math.prod(shape)]
+    flat = np.empty(len(indices), dtype=object)
+    for i, index in enumerate(indices):
+        flat[i] = expression[index]
+    return ufl.as_tensor(flat.reshape(shape).tolist()) if shape else flat[0]
 
 
 def map_integrands(form: ufl.Form, function: Callable[[Any], Any]) -> ufl.Form:
@@ -63,52 +83,6 @@ def derivative(form: ufl.Form, coefficient: Any, direction: Any) -> ufl.Form:
         return EMPTY
     result = expanded(ufl.derivative(present, coefficient, direction))
     return map_integrands(result, lambda f: f if extract_type(f, type(direction)) else None)
-
-
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """State each integral's quadrature degree, so that all derived forms inherit it.
-
-    Integrals over the same region get the same degree: the halves of a skew operator cancel
-    only under one rule.
-    """
-
-    def region(integral: Any) -> tuple[Any, ...]:
-        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
-
-    def is_free(integral: Any) -> bool:
-        return bool(integral.metadata().get("quadrature_degree", -1) < 0)
-
-    degrees: dict[tuple[Any, ...], int] = defaultdict(int)
-    for integral in filter(is_free, form.integrals()):
-        degrees[region(integral)] = max(degrees[region(integral)], _estimated_degree(integral))
-    return ufl.Form(
-        [
-            integral.reconstruct(
-                metadata={**integral.metadata(), "quadrature_degree": degrees[region(integral)]}
-            )
-            if is_free(integral)
-            else integral
-            for integral in form.integrals()
-        ]
-    )
-
-
-def _estimated_degree(integral: Any) -> int:
-    # The same steps as FFCx takes, so that the rule is the one it would pick for this integral.
-    data = compute_form_data(
-        ufl.Form([integral]),
-        do_apply_function_pullbacks=True,
-        do_apply_integral_scaling=True,
-        do_apply_geometry_lowering=True,
-        preserve_geometry_types=(nodes.Jacobian,),
-        do_append_everywhere_integrals=False,
-    )
-    estimates = [
-        np.max(part.metadata()["estimated_polynomial_degree"])
-        for group in data.integral_data
-        for part in group.integrals
-    ]
-    return int(max(estimates, default=0))
 
 
 class Degree:

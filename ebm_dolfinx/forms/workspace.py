@@ -29,6 +29,7 @@ class Workspace:
             effort. For z1, `own_test` is `test`.
         slots: For each work Function, its place.
         rows: For each stand-in, the block whose rows it tests.
+        doubles: For each of the user's float32 Constants, the float64 one that the forms read.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Workspace:
         self.own_test = self.test | {f: ufl.Coefficient(f.function_space) for f in z2}
         self.slots |= {self.rate[field]: Slot(self.block[field], False) for field in z2}
         self.rows |= {self.own_test[field]: self.block[field] for field in z2}
+        self.doubles: dict[fem.Constant, fem.Constant] = {}
         self._arrays = {function: function.x.array for function in self.slots}
 
     def load(self, functions: Iterable[fem.Function], state: Array, effort: Array) -> None:
@@ -78,6 +80,15 @@ class Workspace:
         size = self.layout.blocks[block].size
         array[:size] = vector[self.layout.owned[block]]
         array[size:] = vector[self.layout.ghosted[block]]
+
+    def double(self, constant: fem.Constant) -> fem.Constant:
+        if constant not in self.doubles:
+            self.doubles[constant] = fem.Constant(self.mesh, constant.value.astype(np.float64))
+        return self.doubles[constant]
+
+    def update_doubles(self) -> None:
+        for constant, double in self.doubles.items():
+            double.value = constant.value
 
     def set_time(self, t: float) -> None:
         if self.clock is not None:

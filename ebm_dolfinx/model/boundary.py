@@ -12,10 +12,13 @@ from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, shared_errors
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.boundary_data import BoundaryData
 from ebm_dolfinx.forms.compiler import Compiler
-from ebm_dolfinx.forms.dirichlet import BoundaryData, Data, interpolant
+from ebm_dolfinx.forms.interpolation import Data, interpolant
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model.port import checked_jumps
+from ebm_dolfinx.model.statement import as_expression, holds_ufl
+from ebm_dolfinx.model.terminals import memory_of, owner_of, resolved
 from ebm_dolfinx.system.protocol import CHANGES
 
 
@@ -25,7 +28,8 @@ class Dirichlet:
 
     Args:
         value: A number, an array, a UFL expression in x and `t`, or a Python function of
-            `(x, t)` as for `Function.interpolate`. None prescribes only `effort`.
+            `(x, t)` as for `Function.interpolate`, which may also give one value for all
+            points. None prescribes only `effort`.
         facets: Indices of this rank's facets, as from `mesh.locate_entities_boundary`.
         sub: The component or sub-space: `sub=1` for `V.sub(1)`, `(0, 1)` for `V.sub(0).sub(1)`.
         effort: For a z2 field, the values of its effort, in the same forms as `value`. By
@@ -56,6 +60,11 @@ def boundary_data(bcs: object, workspace: Workspace, compiler: Compiler) -> list
         raise EBMError("`bcs` must map each field to its conditions, as in {u: bc} or {u: [a, b]}.")
     data = []
     for field, conditions in bcs.items():
+        if (
+            field not in workspace.block
+            and (whole := owner_of(field, workspace.fields)) is not None
+        ):
+            raise EBMError(f"`bcs` names a view of '{whole}'. Name the field, and pass `sub=`.")
         if field not in workspace.block:
             raise EBMError(f"`bcs` names '{field}', which is not among z1, z2 and z3.")
         for condition in conditions if isinstance(conditions, Sequence) else [conditions]:
@@ -84,10 +93,35 @@ def _from_dolfinx(bc: fem.DirichletBC, field: fem.Function, workspace: Workspace
         bc.set(scratch)
         return np.asarray(scratch[dofs])
 
-    # Releases of DOLFINx differ in whether they wrap `g`.
-    g = getattr(bc.g, "_cpp_object", bc.g)
-    steady = workspace.clock is None or g is not workspace.clock._cpp_object
-    return BoundaryData(field, f"{workspace.names[field]}_boundary", dofs, values, steady=steady)
+    # A field's own values at the same dofs say "stay as you are", which is steady data.
+    owner = owner_of(bc.g, workspace.fields)
+    if owner is not None and (
+        owner is not field or anywhere(workspace.layout.comm, not _maps_to_itself(bc, field))
+    ):
+        raise _depends_on_a_field(field)
+    is_time = workspace.clock is not None and memory_of(bc.g) is memory_of(workspace.clock)
+    name, parameters = (
+        f"{workspace.names[field]}_boundary",
+        [] if is_time or owner is not None else [bc.g],
+    )
+    return BoundaryData(field, name, dofs, values, steady=not is_time, parameters=parameters)
+
+
+def _maps_to_itself(bc: fem.DirichletBC, field: fem.Function) -> bool:
+    array = field.x.array
+    kept, numbers = array.copy(), np.arange(len(array), dtype=np.float64)
+    array[:] = numbers
+    bc.set(numbers)
+    same = np.array_equal(array, numbers)
+    array[:] = kept
+    return same
+
+
+def _depends_on_a_field(field: fem.Function) -> EBMError:
+    return EBMError(
+        f"Dirichlet data for '{field}' depends on a field of the model. Write such a condition as "
+        "a constraint in j, or as a Port; for the field's present values, give a `.copy()`."
+    )
 
 
 def _from_facets(
@@ -99,21 +133,27 @@ def _from_facets(
         raise EBMError(f"A Dirichlet condition on '{field}' has neither a value nor an effort.")
     space, dofs, source_dofs = _locate(condition, field, compiler)
     owned = dofs < workspace.layout.blocks[workspace.block[field]].size
-    target = field.copy() if space is field.function_space else fem.Function(space)
-    steady = True
+    target = field.copy() if space is field.function_space else fem.Function(space, name=field.name)
+    steady, terminals = True, set()
 
     def data(value: Any) -> Data | None:
         nonlocal steady
         if value is None:
             return None
         source = _source(value, field, space, workspace)
-        is_expression = isinstance(source, ufl.core.expr.Expr)
-        steady &= is_expression and workspace.clock not in symbolic.terminals(source)
+        if isinstance(source, ufl.core.expr.Expr):
+            terminals.update(symbolic.terminals(source))
+        else:
+            steady = False
         return interpolant(source, target, source_dofs[owned], compiler)
 
     value, effort = data(condition.value), data(condition.effort)
     name = condition.name or f"{workspace.names[field]}_boundary"
-    return BoundaryData(field, name, dofs[owned], value, effort, steady, condition.jumps)
+    steady &= workspace.clock not in terminals
+    parameters = symbolic.in_order(terminals - {workspace.clock})
+    return BoundaryData(
+        field, name, dofs[owned], value, effort, steady, condition.jumps, parameters
+    )
 
 
 def _locate(condition: Dirichlet, field: fem.Function, compiler: Compiler) -> tuple[Any, Any, Any]:
@@ -148,12 +188,20 @@ def _locate(condition: Dirichlet, field: fem.Function, compiler: Compiler) -> tu
 
 def _source(value: Any, field: fem.Function, space: fem.FunctionSpace, workspace: Workspace) -> Any:
     shape = tuple(space.value_shape)
-    if not isinstance(value, ufl.core.expr.Expr):
+    if holds_ufl(value):
+        value = resolved(as_expression(f"Dirichlet data for '{field}'", value), workspace)
+    else:
         if callable(value):
             if space.ufl_element().is_mixed:
                 raise EBMError(f"'{field}' is mixed: give Python data for one `sub` at a time.")
             return value
-        array = np.asarray(value, dtype=np.float64)
+        try:
+            array = np.asarray(value).astype(np.float64, casting="same_kind")
+        except (TypeError, ValueError):
+            raise EBMError(
+                f"Dirichlet data for '{field}' must be a real number or array, a UFL expression "
+                f"or a function of (x, t), but got {value!r:.80}."
+            ) from None
         value = fem.Constant(space.mesh, np.full(shape, array) if array.ndim == 0 else array)
     if value.ufl_shape != shape:
         raise EBMError(
@@ -161,8 +209,5 @@ def _source(value: Any, field: fem.Function, space: fem.FunctionSpace, workspace
             "Use `sub=` to prescribe one component."
         )
     if not symbolic.terminals(value).isdisjoint(workspace.fields):
-        raise EBMError(
-            f"Dirichlet data for '{field}' depends on a field of the model. Write such a "
-            "condition as a constraint in j, or as a Port."
-        )
+        raise _depends_on_a_field(field)
     return value

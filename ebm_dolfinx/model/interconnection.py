@@ -1,5 +1,6 @@
 """Two models joined through their ports."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,13 +9,15 @@ import scipy.linalg
 import ufl
 from dolfinx import fem
 
-from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.model.matrix_model import check_semidefinite, check_skew, checked_matrix
+from ebm_dolfinx.model.terminals import owner_of, require_own_inputs
 from ebm_dolfinx.model.ufl_model import Model
 from ebm_dolfinx.system.joined_system import JOINT, JoinedSystem, Law, uniquely_named
+from ebm_dolfinx.system.protocol import System
 
 
 def interconnect(
@@ -52,7 +55,7 @@ def interconnect(
     if not pairs or any(isinstance(pair, str) or len(pair) != 2 for pair in pairs):
         raise EBMError("`ports` must name a port of each model, as in ('right', 'left').")
     own = [[f for f in system.fields().values() if not isinstance(f, str)] for system in systems]
-    if systems[0] is systems[1] or not set(own[0]).isdisjoint(own[1]):
+    if systems[0] is systems[1] or any(owner_of(f, own[1]) is not None for f in own[0]):
         raise EBMError("The two models share a field. Give each its own.")
     if len({id(system.comm) for system in systems if system.comm.size > 1}) > 1:
         raise EBMError("The two models live on different ranks. Build them on one communicator.")
@@ -63,15 +66,35 @@ def interconnect(
         if name not in (names := list(systems[side].operators().ports)):
             which = ("first", "second")[side]
             raise EBMError(f"The {which} model has no port '{name}'. Its ports are {names}.")
+        if doubt := systems[side].operators().ports[name].doubt:
+            warn(doubt)
 
     if isinstance(first, Model) and isinstance(second, Model):
         inputs = [(first, second)[side]._statement.ports[name].u for side, name in joined]
         if all(isinstance(u, fem.Function) for u in inputs):
             return _join_pointwise(first, second, pairs, _law((1, 1), j, r, constraint))
+    _require_independent(systems, own)
     sizes = [int(np.prod(systems[side].operators().ports[name].shape)) for side, name in joined]
     laws = [_law(sizes[i : i + 2], j, r, constraint) for i in range(0, len(sizes), 2)]
     law = Law(*(scipy.linalg.block_diag(*matrices) for matrices in zip(*laws)))
     return BaseModel(JoinedSystem(systems, joined, law))
+
+
+def _require_independent(systems: Sequence[System], fields: Sequence[Sequence[Any]]) -> None:
+    """Each part is compiled by itself, and takes what belongs to the other for a fixed value."""
+    for side, which in enumerate(("first", "second")):
+        require_own_inputs(systems[side], systems[1 - side])
+        for parameter in systems[side].parameters():
+            if (field := owner_of(parameter, fields[1 - side])) is not None:
+                raise EBMError(
+                    f"The {which} model depends on '{field}', a field of the other, which it would "
+                    "see a step late. Couple them through ports alone, or write one Model."
+                )
+            if owner_of(parameter, systems[1 - side].clocks()) is not None:
+                raise EBMError(
+                    f"The {which} model holds the other's time Constant as a parameter, which "
+                    "stands still within a step. Pass it as `t=` to both."
+                )
 
 
 def _law(sizes: Sequence[int], j: Any, r: Any, constraint: Any) -> Law:
@@ -113,7 +136,7 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
         losses.append((JOINT, lambda e, phi: sum((at.r(e, phi) for at in joints), symbolic.EMPTY)))
     ports = [item for half in halves for item in half.ports.items()]
     maps = {id(m): m for half in halves for m in half.entity_maps}
-    return Model(
+    model = Model(
         energy=halves[0].energy + halves[1].energy,
         z1=halves[0].z1 + halves[1].z1,
         z2=halves[0].z2 + halves[1].z2,
@@ -126,6 +149,13 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
         check_structure=False,
         entity_maps=list(maps.values()),
     )
+    # What each half has passed is tested again only when it changes.
+    models = first, second
+    checked = [name in half._checked[1] for half in models for name in half._statement.losses]
+    with_j = all(half._checked[0] or half._statement.j is None for half in models)
+    names = list(itertools.compress(model._statement.losses, checked))
+    model._keep_checking(with_j and any(half._checked[0] for half in models), names, now=False)
+    return model
 
 
 class _Joint:

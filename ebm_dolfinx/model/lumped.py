@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, create_unit_interval
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx.model.terminals import DOUBLE_MESH
 
 
 def point_mesh() -> Mesh:
@@ -27,5 +28,7 @@ def lumped(mesh: Mesh, shape: int | tuple[int, ...] = (), name: str | None = Non
     extents = np.atleast_1d(shape)
     if extents.size and (extents.dtype.kind not in "iu" or (extents < 1).any()):
         raise EBMError(f"`shape` must be a positive integer or a tuple of them, but got {shape}.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise EBMError(f"The mesh holds {mesh.geometry.x.dtype}. {DOUBLE_MESH}")
     element = basix.ufl.real_element(mesh.basix_cell(), tuple(extents.tolist()))
     return fem.Function(fem.functionspace(mesh, element), name=name)

@@ -1,5 +1,6 @@
 """A model given by matrices and Python functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -74,9 +75,17 @@ class MatrixModel(BaseModel):
             losses,
             {name: _port(name, port, places) for name, port in checked_ports(ports).items()},
         )
-        super().__init__(MatrixSystem(places, self._fields, function, operators))
+        inputs = [port.u for port in (ports or {}).values() if isinstance(port.u, np.ndarray)]
+        system = MatrixSystem(places, self._fields, function, operators, inputs)
+        super().__init__(system)
         if check_structure and (operators.j.terms or operators.r.terms):
-            checks.check_structure(self._system, operators.j, losses, ())
+            # Python functions may read parameters that change unseen, so each run tests them
+            # again. At the same state, only such a change can make them fail.
+            check_now = functools.partial(
+                checks.check_structure, system, system.read(), operators.j, losses
+            )
+            check_now()
+            system.check = functools.partial(check_now, quick=True)
 
     @property
     def z1(self) -> Array:

@@ -7,12 +7,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.form_port import PortForms
+from ebm_dolfinx.forms.quadrature import with_fixed_quadrature
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model.port import Port
+from ebm_dolfinx.model.regions import with_checked_regions
+from ebm_dolfinx.model.terminals import DOUBLE_MESH, owner_of, part_of, resolved
 from ebm_dolfinx.system.signal import Signal
 
 FormOf = Callable[[Any, Any], Any]
@@ -51,11 +54,18 @@ def checked_fields(**kinds: Any) -> list[list[fem.Function]]:
                     "field and use ufl.split, or give each part a space of its own."
                 )
             if field.dtype != np.float64:
-                raise EBMError(f"'{field}' holds {field.dtype}. Fields must hold float64.")
+                raise EBMError(
+                    f"'{field}' holds {field.dtype}. Fields must hold float64. {DOUBLE_MESH}"
+                )
             if field in seen:
                 raise EBMError(
                     f"The field '{field}' is given twice, in {seen[field]} and in {kind}. "
                     "List each field once."
+                )
+            if (other := owner_of(field, seen)) is not None:
+                raise EBMError(
+                    f"The fields '{other}' and '{field}' share their memory. Give each its own, "
+                    "as with `.copy()`."
                 )
             seen[field] = kind
         lists.append(fields)
@@ -64,10 +74,12 @@ def checked_fields(**kinds: Any) -> list[list[fem.Function]]:
     return lists
 
 
-class _ByField(dict[Any, Any]):
+class ByField(dict[Any, Any]):
     """`e` or `phi`."""
 
     def __missing__(self, key: Any) -> Any:
+        if isinstance(key, fem.Function) and (field := owner_of(key, self)) is not None:
+            return part_of(self[field], field, key)
         raise EBMError(
             f"e or phi is indexed with '{key}', which is not a field of the model. Add it to z1, "
             f"z2 or z3, or use one of: {', '.join(map(str, self))}."
@@ -80,6 +92,7 @@ def energy_form(energy: Any, workspace: Workspace) -> ufl.Form:
             "`energy` must be a UFL functional of the fields, such as u**2 / 2 * dx, with no "
             f"test or trial function, but got {_describe(energy)}."
         )
+    energy = resolved(energy, workspace)
     present = symbolic.terminals(energy)
     if workspace.clock in present:
         raise EBMError(
@@ -97,31 +110,36 @@ def energy_form(energy: Any, workspace: Workspace) -> ufl.Form:
             "The energy depends on none of the fields. Write it with the very Functions that are "
             "given as z1 and z2."
         )
-    return _prepared(energy, workspace)
+    return _prepared(energy, workspace, warn)
 
 
 def operator_form(name: str, operator: FormOf | None, workspace: Workspace) -> ufl.Form:
     """j or r."""
     if operator is None:
         return symbolic.EMPTY
-    return _tested(name, operator, "e", _ByField(workspace.effort), workspace)
+    return _tested(name, operator, "e", ByField(workspace.effort), workspace)
 
 
 def port_forms(name: str, port: Port, workspace: Workspace) -> PortForms:
     label = f"g of port '{name}'"
     drive: Signal | ufl.Form
-    if isinstance(port.u, ufl.core.expr.Expr):
-        shape = port.u.ufl_shape
-        drive = _tested(label, port.g, "u", port.u, workspace)
+    doubts: list[str] = []
+    if holds_ufl(port.u):
+        u = as_expression(f"The input of port '{name}'", port.u)
+        drive, shape = _tested(label, port.g, "u", u, workspace, doubts.append), u.ufl_shape
     else:
         start = 0.0 if workspace.clock is None else float(workspace.clock.value)
         drive = Signal(workspace.layout.comm, name, port.u, start)
         shape = drive.shape
     amplitude = fem.Constant(workspace.mesh, np.zeros(shape))
-    uniform = _tested(label, port.g, "u", amplitude, workspace)
+    uniform = _tested(label, port.g, "u", amplitude, workspace, doubts.append)
     if not symbolic.is_linear(uniform, [amplitude]):
         raise EBMError(f"{label} is not linear in u. Move the nonlinearity into u itself.")
-    return PortForms(amplitude, uniform, drive, port.jumps)
+    doubt = f"In {label}: {doubts[0]}" if doubts else ""
+    # A port without an input changes nothing until it is joined.
+    if doubt and not (isinstance(port.u, int | float) and port.u == 0):
+        warn(doubt)
+    return PortForms(amplitude, uniform, drive, port.jumps, doubt)
 
 
 def require_equations(forms: Sequence[ufl.Form], energy: ufl.Form, workspace: Workspace) -> None:
@@ -135,30 +153,75 @@ def require_equations(forms: Sequence[ufl.Form], energy: ufl.Form, workspace: Wo
             )
 
 
-def _tested(name: str, function: Any, first: str, argument: Any, workspace: Workspace) -> ufl.Form:
+def _tested(
+    name: str,
+    function: Any,
+    first: str,
+    argument: Any,
+    workspace: Workspace,
+    report: Callable[[str], None] = warn,
+) -> ufl.Form:
     if not callable(function) or isinstance(function, ufl.Form):
         raise EBMError(
             f"{name} must be a function of ({first}, phi) that gives a form, as in "
             f"`lambda {first}, phi: ... * dx`, but got {_describe(function)}."
         )
     with shared_errors(workspace.layout.comm):
-        form = function(argument, _ByField(workspace.test))
-    if isinstance(form, int) and form == 0:
+        form = _called(name, function, first, argument, workspace)
+    if isinstance(form, int | float) and form == 0:
         return symbolic.EMPTY
     if not isinstance(form, ufl.Form) or form.arguments():
         raise EBMError(
             f"{name} must give a UFL form, an integrand times a measure such as dx, with phi as "
             f"its only test function, but gave {_describe(form)}."
         )
-    form = _prepared(form, workspace)
+    form = _prepared(resolved(form, workspace), workspace, report)
     if not symbolic.is_linear(form, workspace.rows):
         raise EBMError(f"{name} is not linear in phi. Each term must hold phi exactly once.")
     return form
 
 
-def _prepared(form: ufl.Form, workspace: Workspace) -> ufl.Form:
-    form = symbolic.replaced(symbolic.expanded(form), workspace.state)
-    return symbolic.with_fixed_quadrature(form)
+def _called(name: str, function: Any, first: str, argument: Any, workspace: Workspace) -> Any:
+    try:
+        return function(argument, ByField(workspace.test))
+    except AttributeError as error:
+        if any(error.obj is test for test in workspace.rows):
+            raise EBMError(
+                f"In {name}, phi[f] is a UFL symbol and has no `{error.name}`. Take its parts by "
+                "index, or with ufl.split."
+            ) from error
+        raise
+    except TypeError as error:
+        # With no frame below this one, the call itself was refused.
+        if error.__traceback__ is not None and error.__traceback__.tb_next is None:
+            raise EBMError(f"{name} must take the two arguments ({first}, phi): {error}.") from None
+        if "ByField" in str(error):
+            raise EBMError(
+                f"{name} uses e or phi as a whole. Index them with a field, as in e[u] * phi[u]."
+            ) from error
+        raise
+
+
+def _prepared(form: ufl.Form, workspace: Workspace, report: Callable[[str], None]) -> ufl.Form:
+    form = with_checked_regions(form, workspace.layout.comm, report)
+    return with_fixed_quadrature(symbolic.replaced(symbolic.expanded(form), workspace.state))
+
+
+def holds_ufl(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_ufl, value))
+    return isinstance(value, ufl.core.expr.Expr)
+
+
+def as_expression(name: str, value: Any) -> Any:
+    """A UFL expression from one, from a number, or from nested sequences of them."""
+    try:
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except (TypeError, ValueError) as error:
+        raise EBMError(
+            f"{name} must be a number, an array or a UFL expression, but got {_describe(value)}."
+        ) from error
 
 
 def _describe(value: Any) -> str:
@@ -188,7 +251,10 @@ def checked_nullspace(nullspace: Any, fields: Sequence[fem.Function]) -> dict[An
     if not isinstance(nullspace, Mapping) or not set(nullspace) <= set(fields):
         raise EBMError("`nullspace` must map fields of the model to null vectors, as in {p: 1.0}.")
     vectors = {
-        field: [ufl.as_ufl(v) for v in (given if isinstance(given, list) else [given])]
+        field: [
+            as_expression("A null vector", v)
+            for v in (given if isinstance(given, list) else [given])
+        ]
         for field, given in nullspace.items()
     }
     for field in vectors:

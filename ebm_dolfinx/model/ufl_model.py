@@ -1,8 +1,9 @@
 """A model written in UFL."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -18,8 +19,14 @@ from ebm_dolfinx.model.boundary import boundary_data
 from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.lumped import lumped
 from ebm_dolfinx.model.port import Port, checked_ports
+from ebm_dolfinx.model.terminals import require_own_inputs, resolved
+from ebm_dolfinx.model.untold_time import warn_of_named_time
+from ebm_dolfinx.system.protocol import Operator
 
 Fields: TypeAlias = fem.Function | Sequence[fem.Function] | None
+#: How far later checks go back towards the first state, so that a density that round-off has
+#: taken just below zero does not count as a negative r.
+_BACK = 1e-3
 
 
 class Model(BaseModel):
@@ -45,12 +52,15 @@ class Model(BaseModel):
         nullspace: For a field whose effort the equations fix only up to some functions, those
             functions: a number, a UFL expression or a list of them. The effort is kept
             orthogonal to them, so `{p: 1.0}` gives a pressure of zero mean.
-        check_structure: Whether to test j and r on random efforts.
+        check_structure: Whether to test j and r on random efforts, now and whenever a parameter
+            in them has changed.
         entity_maps, jit_options, form_compiler_options: As for `fem.form`.
 
     Raises:
         StructureError: If j is not skew or r can be negative.
     """
+
+    _system: FormSystem
 
     def __init__(
         self,
@@ -74,6 +84,11 @@ class Model(BaseModel):
         ports = checked_ports(ports)
         if t is not None and (not isinstance(t, fem.Constant) or t.ufl_shape):
             raise EBMError("`t` must be a scalar fem.Constant, as in fem.Constant(mesh, 0.0).")
+        if t is not None and t.dtype != np.float64:
+            raise EBMError(
+                f"`t` holds {t.dtype}, which cannot tell the times within a step apart. Create it "
+                "as fem.Constant(mesh, 0.0)."
+            )
         if nullspace is not None:
             vectors = statement.checked_nullspace(nullspace, [*z1, *z2, *z3])
             multipliers = {
@@ -87,14 +102,38 @@ class Model(BaseModel):
         workspace = Workspace(z1, z2, z3, t)
         compiler = Compiler(workspace.layout.comm, jit_options, form_compiler_options, entity_maps)
         start = None if t is None else float(t.value)
-        super().__init__(_compile(self._statement, workspace, compiler, check_structure))
+        super().__init__(_compile(self._statement, workspace, compiler))
+        self._checked: tuple[bool, Collection[str]] = False, ()
+        if check_structure:
+            self._keep_checking(True, self._statement.losses)
         if start is not None:
             workspace.set_time(start)
+        require_own_inputs(self._system, self._system)
+        warn_of_named_time(self._system.parameters())
+
+    def _keep_checking(self, with_j: bool, names: Collection[str], now: bool = True) -> None:
+        """Test j and these losses whenever a parameter in them has changed."""
+        self._checked = with_j, names
+        system, stated, workspace = self._system, self._statement, self._system.workspace
+        # The user's own r tells a z3 field read as a state from the same field read as an effort.
+        effort, test = map(statement.ByField, (workspace.effort, workspace.test))
+        nonlinear = [stated.losses[name] for name in names if system.losses[name].terms]
+        own = sum((r(effort, test) for r in nonlinear), symbolic.EMPTY)
+        states = symbolic.terminals(resolved(own, workspace))
+        anchored = [workspace.block[field] for field in stated.z3 if field in states]
+        built = system.read()
+
+        def check(j: Operator | None, losses: dict[str, Operator], quick: bool) -> None:
+            losses = {name: loss for name, loss in losses.items() if name in names}
+            state = (1 - _BACK) * system.read() + _BACK * built
+            checks.check_structure(system, state, j if with_j else None, losses, anchored, quick)
+
+        if now:
+            check(system.operators().j, system.operators().losses, False)
+        system.check = check
 
 
-def _compile(
-    stated: statement.Statement, workspace: Workspace, compiler: Compiler, check_structure: bool
-) -> FormSystem:
+def _compile(stated: statement.Statement, workspace: Workspace, compiler: Compiler) -> FormSystem:
     energy = statement.energy_form(stated.energy, workspace)
     j = statement.operator_form("j", stated.j, workspace)
     losses = {
@@ -112,13 +151,6 @@ def _compile(
 
     system = FormSystem(workspace, compiler, energy, j, losses, ports)
     if data:
-        system.constraints = Boundary(data, energy, workspace, compiler).constraints()
-    if check_structure:
-        # The user's own r tells a z3 field read as a state from the same field read as an effort.
-        nonlinear = [r for name, r in stated.losses.items() if system.losses[name].terms]
-        own = sum((r(workspace.effort, workspace.test) for r in nonlinear), symbolic.EMPTY)
-        states = symbolic.terminals(own)
-        operators = system.operators()
-        anchored = [workspace.block[field] for field in stated.z3 if field in states]
-        checks.check_structure(system, operators.j, operators.losses, anchored)
+        system.boundary = Boundary(data, energy, workspace, compiler)
+        system.constraints = system.boundary.constraints()
     return system

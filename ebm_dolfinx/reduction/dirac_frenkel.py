@@ -218,7 +218,7 @@ class ManifoldSystem(ReducedSystem):
         else:
             columns = [Operator(load=row) for row in sp.csr_array(port.columns).toarray()]
         terms: list[Any] = [_ManifoldTerm(column, self._chart) for column in columns]
-        return PortOperator(self._operator(port.operator), port.shape, terms, port.jumps)
+        return dataclasses.replace(port, operator=self._operator(port.operator), columns=terms)
 
 
 class _DataCheck:

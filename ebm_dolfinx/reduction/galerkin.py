@@ -64,6 +64,12 @@ class ReducedSystem(System):
     def clocks(self) -> list[Any]:
         return self.full.clocks()
 
+    def parameters(self) -> list[Any]:
+        return self.full.parameters()
+
+    def arrays(self) -> list[Array]:
+        return self.full.arrays()
+
 
 class GalerkinSystem(ReducedSystem):
     """Testing with the modes that make up x keeps j skew, r positive and the balance exact."""
@@ -71,9 +77,16 @@ class GalerkinSystem(ReducedSystem):
     def __init__(self, full: System, prolongation: Prolongation):
         super().__init__(full)
         self.map, self.layout = prolongation, prolongation.layout
-        self.constraints = self._reduced_constraints()
+        self._full_constraints, self.constraints = full.constraints, self._reduced_constraints()
         self._source: Operators | None = None
         self._affine_parts: dict[Operator, Operator] = {}
+
+    def begin_run(self) -> None:
+        super().begin_run()
+        if self.full.constraints is not self._full_constraints:
+            # The same unknowns stay unreduced, whether the boundary's efforts are fixed or free.
+            self.constraints = self._reduced_constraints()
+            self._full_constraints = self.full.constraints
 
     def expand(self, vector: Array) -> Array:
         return self.map.expand(vector)

@@ -133,7 +133,7 @@ def _galerkin_of(rom: BaseModel) -> tuple[GalerkinSystem, FormSystem]:
             "Hyper-reduction takes what `reduce` makes of a UFL `Model` with linear bases. "
             "Hyper-reduce the parts of an interconnection before you join them."
         )
-    system.full.operators()
+    system.begin_run()
     return system, system.full
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import symbolic
@@ -83,7 +84,13 @@ class SampledSystem(GalerkinSystem):
         self.rules, self.block_metric, self._source = dict(rules), block_metric, None
 
     def begin_run(self) -> None:
-        self.full.operators()
+        self.full.begin_run()
+        if self.full.constraints is not self._full_constraints:
+            raise EBMError(
+                "Since hyper-reduction, a parameter has changed whether the boundary values of a "
+                "z2 field's effort follow from its data. State them with Dirichlet(..., "
+                "effort=...), and hyper-reduce again."
+            )
 
     def operators(self) -> Operators:
         self.full.operators(constants_only=True)

@@ -138,7 +138,8 @@ class JoinedSystem(System):
         self.projects_start = any(system.projects_start for system in systems)
         self.writes_lazily = all(system.writes_lazily for system in systems)
         self._sources: list[Operators] = []
-        self.constraints = self._join_constraints()
+        self._own_constraints: list[Constraints | None] = []
+        self._take_constraints()
 
     @property
     def comm(self) -> MPI.Comm:
@@ -147,6 +148,7 @@ class JoinedSystem(System):
     def begin_run(self) -> None:
         for system in self._systems:
             system.begin_run()
+        self._take_constraints()
 
     def operators(self) -> Operators:
         sources = [system.operators() for system in self._systems]
@@ -193,6 +195,17 @@ class JoinedSystem(System):
 
     def clocks(self) -> list[Any]:
         return [clock for system in self._systems for clock in system.clocks()]
+
+    def parameters(self) -> list[Any]:
+        return [parameter for system in self._systems for parameter in system.parameters()]
+
+    def arrays(self) -> list[Array]:
+        return [array for system in self._systems for array in system.arrays()]
+
+    def _take_constraints(self) -> None:
+        own = [system.constraints for system in self._systems]
+        if own != self._own_constraints:
+            self._own_constraints, self.constraints = own, self._join_constraints()
 
     def _pairs(self) -> list[tuple[System, _Embedding]]:
         return list(zip(self._systems, self._embeddings))

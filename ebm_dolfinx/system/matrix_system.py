@@ -149,7 +149,13 @@ def _common_pattern(matrices: list[Matrix]) -> tuple[Indices, Indices, Array]:
 
 
 class MatrixSystem(System):
-    """Lives whole on each rank."""
+    """Lives whole on each rank.
+
+    Attributes:
+        check: Raises if j or r has lost its structure.
+    """
+
+    check: Callable[[], None] | None = None
 
     def __init__(
         self,
@@ -157,12 +163,18 @@ class MatrixSystem(System):
         fields: Mapping[Kind, Array],
         energy: Callable[[Array], Any],
         operators: Operators,
+        inputs: list[Array],
     ):
         self.places, self.layout = places, places.layout
         self._fields, self._energy, self._operators = fields, energy, operators
+        self._inputs = inputs
         self._blocks = {
             block.kind: owned for block, owned in zip(self.layout.blocks, self.layout.owned)
         }
+
+    def begin_run(self) -> None:
+        if self.check is not None:
+            self.check()
 
     def operators(self) -> Operators:
         return self._operators
@@ -186,6 +198,12 @@ class MatrixSystem(System):
 
     def fields(self) -> dict[str, Field]:
         return {kind: kind for kind, values in self._fields.items() if len(values)}
+
+    def parameters(self) -> list[Any]:
+        return list(self._inputs)
+
+    def arrays(self) -> list[Array]:
+        return list(self._fields.values())
 
 
 def mass_coupling(places: MatrixLayout) -> Operator:

@@ -117,12 +117,14 @@ class PortOperator:
     Attributes:
         columns: g for a unit input in each component: the rows of a matrix, or terms if g varies.
         jumps: Times at which the input is not smooth.
+        doubt: A warning for whoever joins the port, if g looks like a mistake.
     """
 
     operator: Operator
     shape: tuple[int, ...]
     columns: Matrix | list[Term]
     jumps: Sequence[float] = ()
+    doubt: str = ""
 
     def mapped(
         self, operator: Callable[[Operator], Operator], columns: Callable[[Matrix], Matrix]
@@ -132,7 +134,9 @@ class PortOperator:
             new_columns = [operator(Operator(terms=[term])).terms[0] for term in self.columns]
         else:
             new_columns = columns(self.columns)
-        return PortOperator(operator(self.operator), self.shape, new_columns, self.jumps)
+        return PortOperator(
+            operator(self.operator), self.shape, new_columns, self.jumps, self.doubt
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,7 +238,10 @@ class System(ABC):
         return self.layout.comm
 
     def begin_run(self) -> None:  # noqa: B027
-        """Take up changes that are too costly to look for at every step."""
+        """Take up changes that are too costly to look for at every step.
+
+        Only this call may replace `constraints`.
+        """
 
     @abstractmethod
     def operators(self) -> Operators:
@@ -275,4 +282,12 @@ class System(ABC):
 
     def clocks(self) -> list[Any]:
         """The user's Constants for time."""
+        return []
+
+    def parameters(self) -> list[Any]:
+        """The user's other Constants, Functions and arrays that the equations or the data read."""
+        return []
+
+    def arrays(self) -> list[Array]:
+        """The memory of the user's fields."""
         return []

@@ -15,11 +15,16 @@ from ebm_dolfinx.system.protocol import Points, Slope
 
 
 class Signal:
-    """A user's u(t), checked, with its errors raised on every rank."""
+    """A user's u(t), checked, with its errors raised on every rank.
+
+    Attributes:
+        array: u, if it is an array. It is read anew at each step.
+    """
 
     def __init__(self, comm: MPI.Comm, name: str, u: Any, start: float):
         self._comm, self._name = comm, name
         self._u: Callable[[float], Any] = u if callable(u) else lambda t: u
+        self.array = u if isinstance(u, np.ndarray) else None
         self._times: Array | None = None
         with shared_errors(comm):
             self.shape: tuple[int, ...] = self._evaluate(start).shape
