@@ -291,6 +291,12 @@ SLIPS = {
     "two arguments": lambda u: {"r": lambda e: e[u] * dx},
     "as a whole": lambda u: {"r": lambda e, phi: e * phi * dx},
     "has no `sub`": lambda u: {"r": lambda e, phi: e[u] * phi[u].sub(0) * dx},
+    "uses e or phi": lambda u: {"r": lambda e, phi: inner(e, phi) * dx},
+    "j must take": lambda u: {"j": lambda e: 0, "nullspace": {u: 1.0}},
+    "of the time alone": lambda u: {"ports": source(u, lambda x, t: x[0])},
+    "Make g and u fit": lambda u: {"ports": source(u, [1.0, 2.0])},
+    "two values on a facet": lambda u: {"energy": u.dx(0) ** 2 * dS},
+    "no value at a node": lambda u: wall(u, ufl.FacetNormal(u.function_space.mesh)[0]),
     "A null vector must be": lambda u: {"nullspace": {u: "constant"}},
 }
 

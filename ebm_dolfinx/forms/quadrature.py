@@ -81,14 +81,22 @@ def _macro_rule(integrals: list[Any], metadata: dict[str, Any]) -> Rule | None:
 
 def _estimated_degree(integral: Any) -> int:
     # The same steps as FFCx takes, so that the rule is the one it would pick for this integral.
-    data = compute_form_data(
-        ufl.Form([integral]),
-        do_apply_function_pullbacks=True,
-        do_apply_integral_scaling=True,
-        do_apply_geometry_lowering=True,
-        preserve_geometry_types=(ufl.classes.Jacobian,),
-        do_append_everywhere_integrals=False,
-    )
+    try:
+        data = compute_form_data(
+            ufl.Form([integral]),
+            do_apply_function_pullbacks=True,
+            do_apply_integral_scaling=True,
+            do_apply_geometry_lowering=True,
+            preserve_geometry_types=(ufl.classes.Jacobian,),
+            do_append_everywhere_integrals=False,
+        )
+    except ValueError as error:
+        if "must be restricted" not in str(error):
+            raise
+        raise EBMError(
+            "An integral over dS holds a quantity that has two values on a facet. Choose one with "
+            "('+') or ('-'), or use ufl.avg or ufl.jump."
+        ) from error
     estimates = [
         np.max(part.metadata()["estimated_polynomial_degree"])
         for group in data.integral_data

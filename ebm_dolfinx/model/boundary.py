@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, shared_errors
@@ -16,8 +17,8 @@ from ebm_dolfinx.forms.boundary_data import BoundaryData
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.interpolation import Data, interpolant
 from ebm_dolfinx.forms.workspace import Workspace
+from ebm_dolfinx.model.expressions import as_expression, holds_ufl
 from ebm_dolfinx.model.port import checked_jumps
-from ebm_dolfinx.model.statement import as_expression, holds_ufl
 from ebm_dolfinx.model.terminals import memory_of, owner_of, resolved
 from ebm_dolfinx.system.protocol import CHANGES
 
@@ -207,6 +208,11 @@ def _source(value: Any, field: fem.Function, space: fem.FunctionSpace, workspace
         raise EBMError(
             f"Dirichlet data for '{field}' has shape {value.ufl_shape}, but must have {shape}. "
             "Use `sub=` to prescribe one component."
+        )
+    if extract_type(value, (ufl.Argument, ufl.classes.GeometricFacetQuantity)):
+        raise EBMError(
+            f"Dirichlet data for '{field}' holds a test function or a quantity of facets, such as "
+            "the normal, which has no value at a node. Write it in terms of x, or use a Port."
         )
     if not symbolic.terminals(value).isdisjoint(workspace.fields):
         raise _depends_on_a_field(field)

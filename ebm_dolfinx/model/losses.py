@@ -16,7 +16,7 @@ def named_losses(r: Any) -> dict[str, Any]:
         raise EBMError(f"The names of the losses in `r` must be strings, but are {list(r)}.")
     if DAMPING in r:
         raise EBMError(f"The ledger reserves the name '{DAMPING}'. Give the loss another.")
-    return dict(r)
+    return {name: loss for name, loss in r.items() if loss is not None}
 
 
 def loss_label(name: str) -> str:

@@ -13,9 +13,10 @@ from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.form_port import PortForms
 from ebm_dolfinx.forms.quadrature import with_fixed_quadrature
 from ebm_dolfinx.forms.workspace import Workspace
+from ebm_dolfinx.model.expressions import ByField, as_expression, describe, form_from, holds_ufl
 from ebm_dolfinx.model.port import Port
 from ebm_dolfinx.model.regions import with_checked_regions
-from ebm_dolfinx.model.terminals import DOUBLE_MESH, owner_of, part_of, resolved
+from ebm_dolfinx.model.terminals import DOUBLE_MESH, owner_of, resolved
 from ebm_dolfinx.system.signal import Signal
 
 FormOf = Callable[[Any, Any], Any]
@@ -74,23 +75,11 @@ def checked_fields(**kinds: Any) -> list[list[fem.Function]]:
     return lists
 
 
-class ByField(dict[Any, Any]):
-    """`e` or `phi`."""
-
-    def __missing__(self, key: Any) -> Any:
-        if isinstance(key, fem.Function) and (field := owner_of(key, self)) is not None:
-            return part_of(self[field], field, key)
-        raise EBMError(
-            f"e or phi is indexed with '{key}', which is not a field of the model. Add it to z1, "
-            f"z2 or z3, or use one of: {', '.join(map(str, self))}."
-        )
-
-
 def energy_form(energy: Any, workspace: Workspace) -> ufl.Form:
     if not isinstance(energy, ufl.Form) or energy.empty() or energy.arguments():
         raise EBMError(
             "`energy` must be a UFL functional of the fields, such as u**2 / 2 * dx, with no "
-            f"test or trial function, but got {_describe(energy)}."
+            f"test or trial function, but got {describe(energy)}."
         )
     energy = resolved(energy, workspace)
     present = symbolic.terminals(energy)
@@ -161,73 +150,17 @@ def _tested(
     workspace: Workspace,
     report: Callable[[str], None] = warn,
 ) -> ufl.Form:
-    if not callable(function) or isinstance(function, ufl.Form):
-        raise EBMError(
-            f"{name} must be a function of ({first}, phi) that gives a form, as in "
-            f"`lambda {first}, phi: ... * dx`, but got {_describe(function)}."
-        )
     with shared_errors(workspace.layout.comm):
-        form = _called(name, function, first, argument, workspace)
-    if isinstance(form, int | float) and form == 0:
-        return symbolic.EMPTY
-    if not isinstance(form, ufl.Form) or form.arguments():
-        raise EBMError(
-            f"{name} must give a UFL form, an integrand times a measure such as dx, with phi as "
-            f"its only test function, but gave {_describe(form)}."
-        )
+        form = form_from(name, function, first, argument, ByField(workspace.test))
     form = _prepared(resolved(form, workspace), workspace, report)
     if not symbolic.is_linear(form, workspace.rows):
         raise EBMError(f"{name} is not linear in phi. Each term must hold phi exactly once.")
     return form
 
 
-def _called(name: str, function: Any, first: str, argument: Any, workspace: Workspace) -> Any:
-    try:
-        return function(argument, ByField(workspace.test))
-    except AttributeError as error:
-        if any(error.obj is test for test in workspace.rows):
-            raise EBMError(
-                f"In {name}, phi[f] is a UFL symbol and has no `{error.name}`. Take its parts by "
-                "index, or with ufl.split."
-            ) from error
-        raise
-    except TypeError as error:
-        # With no frame below this one, the call itself was refused.
-        if error.__traceback__ is not None and error.__traceback__.tb_next is None:
-            raise EBMError(f"{name} must take the two arguments ({first}, phi): {error}.") from None
-        if "ByField" in str(error):
-            raise EBMError(
-                f"{name} uses e or phi as a whole. Index them with a field, as in e[u] * phi[u]."
-            ) from error
-        raise
-
-
 def _prepared(form: ufl.Form, workspace: Workspace, report: Callable[[str], None]) -> ufl.Form:
     form = with_checked_regions(form, workspace.layout.comm, report)
     return with_fixed_quadrature(symbolic.replaced(symbolic.expanded(form), workspace.state))
-
-
-def holds_ufl(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(holds_ufl, value))
-    return isinstance(value, ufl.core.expr.Expr)
-
-
-def as_expression(name: str, value: Any) -> Any:
-    """A UFL expression from one, from a number, or from nested sequences of them."""
-    try:
-        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
-    except (TypeError, ValueError) as error:
-        raise EBMError(
-            f"{name} must be a number, an array or a UFL expression, but got {_describe(value)}."
-        ) from error
-
-
-def _describe(value: Any) -> str:
-    if isinstance(value, ufl.Form):
-        return "an empty form" if value.empty() else f"a form of rank {len(value.arguments())}"
-    return "an expression" if isinstance(value, ufl.core.expr.Expr) else type(value).__name__
 
 
 def gauged(
@@ -236,7 +169,7 @@ def gauged(
     """j with skew terms that keep each field's effort orthogonal to its null vectors."""
 
     def with_multipliers(e: Any, phi: Any) -> ufl.Form:
-        form = symbolic.EMPTY if j is None else j(e, phi)
+        form = symbolic.EMPTY if j is None else form_from("j", j, "e", e, phi)
         for field, vectors in nullspace.items():
             multiplier, dx = multipliers[field], ufl.dx(domain=field.function_space.mesh)
             for i, vector in enumerate(vectors):
@@ -258,6 +191,8 @@ def checked_nullspace(nullspace: Any, fields: Sequence[fem.Function]) -> dict[An
         for field, given in nullspace.items()
     }
     for field in vectors:
+        if not vectors[field]:
+            raise EBMError(f"`nullspace` has no vector for '{field}'. Give one, or leave it out.")
         if any(vector.ufl_shape != field.ufl_shape for vector in vectors[field]):
             raise EBMError(
                 f"A null vector of '{field}' must have its shape, {field.ufl_shape}. For part of "

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx.forms import symbolic
@@ -16,6 +17,7 @@ from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model import checks, statement
 from ebm_dolfinx.model.base import BaseModel
 from ebm_dolfinx.model.boundary import boundary_data
+from ebm_dolfinx.model.expressions import ByField
 from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.lumped import lumped
 from ebm_dolfinx.model.port import Port, checked_ports
@@ -89,6 +91,8 @@ class Model(BaseModel):
                 f"`t` holds {t.dtype}, which cannot tell the times within a step apart. Create it "
                 "as fem.Constant(mesh, 0.0)."
             )
+        if isinstance(entity_maps, EntityMap):
+            entity_maps = [entity_maps]
         if nullspace is not None:
             vectors = statement.checked_nullspace(nullspace, [*z1, *z2, *z3])
             multipliers = {
@@ -116,7 +120,7 @@ class Model(BaseModel):
         self._checked = with_j, names
         system, stated, workspace = self._system, self._statement, self._system.workspace
         # The user's own r tells a z3 field read as a state from the same field read as an effort.
-        effort, test = map(statement.ByField, (workspace.effort, workspace.test))
+        effort, test = map(ByField, (workspace.effort, workspace.test))
         nonlinear = [stated.losses[name] for name in names if system.losses[name].terms]
         own = sum((r(effort, test) for r in nonlinear), symbolic.EMPTY)
         states = symbolic.terminals(resolved(own, workspace))

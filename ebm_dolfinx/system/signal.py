@@ -14,6 +14,12 @@ from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.system.protocol import Points, Slope
 
 
+def is_refused_call(error: Exception) -> bool:
+    """Whether the call in the frame that caught this had the wrong arguments, and never began."""
+    trace = error.__traceback__
+    return isinstance(error, TypeError) and trace is not None and trace.tb_next is None
+
+
 class Signal:
     """A user's u(t), checked, with its errors raised on every rank.
 
@@ -40,7 +46,16 @@ class Signal:
         return self._values
 
     def _evaluate(self, t: float) -> Array:
-        value = np.asarray(self._u(t))
+        try:
+            given = self._u(t)
+        except TypeError as error:
+            if not is_refused_call(error):
+                raise
+            raise EBMError(
+                f"The input of port '{self._name}' must be a function of the time alone: {error}. "
+                "Write an input that varies in space as a UFL expression."
+            ) from None
+        value = np.asarray(given)
         if value.dtype.kind not in "biuf":
             raise EBMError(
                 f"The input of port '{self._name}' must give a real number or array, but at "
