@@ -7,11 +7,16 @@ import numpy as np
 from dolfinx import fem
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.forms.compiler import CompiledForm, Piece
-from ebm_dolfinx.forms.entities import integrals
+from ebm_dolfinx.forms.cell_loop import NUMBER, CellLoop, Field, cell_count, is_plain
+from ebm_dolfinx.forms.compiler import CompiledForm
+from ebm_dolfinx.forms.entities import Piece
 from ebm_dolfinx.forms.kernel_loop import Loops
+from ebm_dolfinx.forms.symbolic import Degree
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Points
+
+#: From this many cells times values in a cell on, vector loops repay their compilation in a run.
+_VALUES_FOR_LANES = 5000
 
 #: A Constant in a form, and its flat values at given times.
 Inputs = tuple[Any, Callable[[Array], Array]] | None
@@ -52,8 +57,8 @@ class Assembler:
 
     def __init__(self, form: CompiledForm, row: int | None, workspace: Workspace, loops: Loops):
         self._form, self._row, self._workspace = form, row, workspace
-        self._loops = [_CellLoop(p, row, workspace, loops) for p in form.pieces if _is_plain(p)]
-        self._others = [piece.compiled for piece in form.pieces if not _is_plain(piece)]
+        self._loops = [_PieceLoop(p, row, workspace, loops) for p in form.pieces if is_plain(p)]
+        self._others = [piece.compiled for piece in form.pieces if not is_plain(piece)]
 
     def add_to(self, values: Array, points: Points, inputs: Inputs = None) -> None:
         """Add this rank's share to a local vector for each point, or to one number."""
@@ -73,70 +78,55 @@ class Assembler:
             values[q, layout.ghosted[self._row]] += buffer[block.size :]
 
 
-def _is_plain(piece: Piece) -> bool:
-    spaces = [f.ufl_function_space() for f in (*piece.coefficients, *piece.form.arguments())]
-    return (
-        all(integral.integral_type() == "cell" for integral in piece.form.integrals())
-        and all(V.mesh.topology._cpp_object is piece.mesh.topology._cpp_object for V in spaces)
-        and not any(V.element.needs_dof_transformations for V in spaces)
-        # The loop keeps a cell's coefficients at all points on the stack.
-        and sum(V.element.space_dimension for V in spaces) <= 2000
-    )
+class _PieceLoop:
+    """A cell loop that reads the unknowns straight from the points."""
 
-
-class _CellLoop:
     def __init__(self, piece: Piece, row: int | None, workspace: Workspace, loops: Loops):
-        self._ffi, self._assemble, self._workspace = loops.ffi, loops.lib.assemble, workspace
+        self._piece, self._row, self._workspace, self._loops = piece, row, workspace, loops
         self._constants = piece.form.constants()
         self._constant_size = sum(constant.value.size for constant in self._constants)
-        self._kept: list[Any] = []
-        self._integrals = [
-            (entities.address, len(entities), self._pointer("int32_t[]", entities.cells))
-            for entities in integrals([piece], ())
-        ]
-        self._fields = fields = loops.ffi.new("field[]", 2 + len(piece.coefficients))
-        geometry = piece.mesh.geometry
-        self._describe(fields[0], geometry.dofmaps[0], 3, None, geometry.x)
-        if row is None:
-            fields[1].nodes = fields[1].width = 1
-        else:
-            dofmap = piece.form.arguments()[0].ufl_function_space().dofmap
-            self._describe(fields[1], dofmap.list, dofmap.bs, row, None)
-        self._unknowns = []
-        for i, function in enumerate(piece.coefficients, 2):
-            slot, dofmap = workspace.slots.get(function), function.function_space.dofmap
-            if slot is None:
-                self._describe(fields[i], dofmap.list, dofmap.bs, None, function.x.array)
-            else:
-                self._describe(fields[i], dofmap.list, dofmap.bs, slot.block, None)
-                self._unknowns.append((fields[i], slot.by_state))
+        slots = enumerate(map(workspace.slots.get, piece.coefficients))
+        self._unknowns = [(i, slot.by_state) for i, slot in slots if slot is not None]
+        self.loop: CellLoop | None = None
 
     def add_to(self, values: Array, points: Points, inputs: Inputs) -> None:
-        pointer, fields = self._ffi.from_buffer, self._fields
-        held = [pointer("double[]", np.ascontiguousarray(a, float)) for a in points[1::-1]]
-        for field, by_state in self._unknowns:
-            field.values = held[by_state]
-        fields[1].values = target = pointer("double[]", values)
+        if self.loop is None:
+            self.loop = self._create(inputs)
         table = np.empty((len(values), self._constant_size))
         fill_constants(table, self._constants, self._workspace.clock, points.times, inputs)
-        shared = len(fields), fields, pointer("double[]", table), self._constant_size
-        for address, count, cells in self._integrals:
-            self._assemble(address, len(values), count, cells, *shared)
-        self._ffi.release(target)
+        given = [(i, points.state if by_state else points.effort) for i, by_state in self._unknowns]
+        self.loop.add_to(values, table, given)
 
-    def _describe(
-        self, field: Any, dofmap: Any, width: int, block: int | None, values: Array | None
-    ) -> None:
-        field.dofmap = self._pointer("int32_t[]", dofmap)
-        field.nodes, field.width = dofmap.shape[1], width
-        if block is None:
-            field.values = self._pointer("double[]", values)
-            return
+    def _create(self, inputs: Inputs) -> CellLoop:
+        piece, slots = self._piece, self._workspace.slots
+        target = NUMBER
+        if self._row is not None:
+            target = self._in_block(piece.form.arguments()[0].ufl_function_space(), self._row)
+        sources = [
+            self._in_block(f.function_space, slots[f].block) if f in slots else Field.of(f)
+            for f in piece.coefficients
+        ]
+        per_cell = max(field.nodes * field.width for field in (target, *sources))
+        is_large = cell_count(piece) * per_cell >= _VALUES_FOR_LANES
+        return CellLoop(piece, target, sources, self._loops, is_large and self._recurs(inputs))
+
+    def _recurs(self, inputs: Inputs) -> bool:
+        """Whether each step assembles it. Of a steady affine vector, the load is kept."""
+        return (
+            self._row is None
+            or inputs is not None
+            or any(constant is self._workspace.clock for constant in self._constants)
+            or Degree(dict.fromkeys(self._workspace.slots, 1)).of_form(self._piece.form) > 1
+        )
+
+    def _in_block(self, space: fem.FunctionSpace, block: int) -> Field:
         layout = self._workspace.layout
-        owned, field.stride = layout.owned[block], layout.local_size
-        field.first, field.owned = owned.start, owned.stop - owned.start
-        field.ghost_shift = layout.ghosted[block].start - owned.stop
-
-    def _pointer(self, kind: str, array: Any) -> Any:
-        self._kept.append(self._ffi.from_buffer(kind, np.ascontiguousarray(array)))
-        return self._kept[-1]
+        owned = layout.owned[block]
+        return Field(
+            space.dofmap.list,
+            space.dofmap.bs,
+            stride=layout.local_size,
+            first=owned.start,
+            owned=owned.stop - owned.start,
+            ghost_shift=layout.ghosted[block].start - owned.stop,
+        )

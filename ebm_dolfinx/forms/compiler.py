@@ -3,80 +3,49 @@
 import weakref
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import ffcx
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, jit
+from dolfinx import fem, jit
 from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.forms.entities import Piece
 from ebm_dolfinx.forms.ffcx_cache import compiled_module
-from ebm_dolfinx.forms.kernel_loop import kernel_loops
+from ebm_dolfinx.forms.kernel_loop import Loops, kernel_loops
+from ebm_dolfinx.forms.matrices import CellMatrix, PetscMatrix, matrix_assembler
 from ebm_dolfinx.forms.toolchain import jit_settings
 
 #: For each mesh, the JIT options that the user last gave with forms on it.
 _given_options: weakref.WeakKeyDictionary[ufl.Mesh, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
-class Piece(NamedTuple):
-    """Integrals over one mesh. `coefficients` are in the order in which the kernels read them."""
-
-    form: ufl.Form
-    compiled: fem.Form
-    coefficients: list[fem.Function]
-    mesh: Any
-
-
 class CompiledForm:
     """A UFL form that may span several meshes. `Compiler.compile` fills in `pieces`."""
 
-    def __init__(self, form: ufl.Form):
-        self.form = form
+    def __init__(self, form: ufl.Form, loops: Loops):
+        self.form, self._loops = form, loops
         self.pieces: list[Piece] = []
-        self._matrix: PETSc.Mat | None = None
+        self._matrix: CellMatrix | PetscMatrix | None = None
 
     def entries(self) -> tuple[Indices, Indices, Array]:
         """This rank's share of a bilinear form, as CSR arrays in local numbering."""
         if self._matrix is None:
-            self._matrix = self._create_matrix()
-        else:
-            self._matrix.zeroEntries()
-        for _, piece, _, _ in self.pieces:
-            constants, coefficients = fem.pack_constants(piece), fem.pack_coefficients(piece)
-            cpp.fem.petsc.assemble_matrix(
-                self._matrix, piece._cpp_object, constants, coefficients, [], True
-            )
-        self._matrix.assemble()
-        indptr, columns, values = self._matrix.getValuesCSR()
-        return indptr, columns, values
+            spaces = [argument.ufl_function_space() for argument in self.form.arguments()]
+            shape = tuple(map(local_size, spaces))
+            self._matrix = matrix_assembler(self.pieces, spaces, shape, self._loops)
+        return self._matrix.entries()
 
     def release(self) -> None:
         """Free the matrix of a form that is seldom assembled."""
         self._matrix = None
-
-    def _create_matrix(self) -> PETSc.Mat:
-        # Sequential, so it needs no communication and no collective clean-up. DOLFINx's own
-        # matrix class refuses rows and columns of different block size.
-        shape = [local_size(a.ufl_function_space()) for a in self.form.arguments()]
-        matrix = PETSc.Mat().create(PETSc.COMM_SELF)
-        matrix.setSizes(shape)
-        matrix.setType("seqaij")
-        matrix.setLGMap(
-            *(
-                PETSc.LGMap().create(np.arange(n, dtype=PETSc.IntType), comm=PETSc.COMM_SELF)
-                for n in shape
-            )
-        )
-        matrix.setUp()
-        return matrix
 
 
 def local_size(space: fem.FunctionSpace) -> int:
@@ -113,7 +82,7 @@ class Compiler:
         return cls(comm, _given_options.get(mesh.ufl_domain()))
 
     def add(self, form: ufl.Form) -> CompiledForm:
-        self._waiting.append(CompiledForm(form))
+        self._waiting.append(CompiledForm(form, self.loops))
         return self._waiting[-1]
 
     def compile(self) -> None:
@@ -180,7 +149,9 @@ class Compiler:
                     "their `entity_maps`. Join models on unrelated meshes with `interconnect`."
                 ) from error
         mesh = Mesh(domain.ufl_cargo(), domain)
-        return Piece(form, fem.Form(attached, kernel, None, module), coefficients, mesh)
+        compiled = fem.Form(attached, kernel, None, module)
+        options = ffcx.get_options(self.form_compiler_options)
+        return Piece(form, compiled, coefficients, mesh, options, self.jit_options)
 
 
 def _pieces(form: ufl.Form) -> list[ufl.Form]:

@@ -2,18 +2,34 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms import identity
-from ebm_dolfinx.forms.compiler import Piece
 
 _KINDS = fem.IntegralType
+
+
+class Piece(NamedTuple):
+    """Integrals over one mesh.
+
+    Attributes:
+        coefficients: In the order in which the kernels read them.
+        options, jit_options: All that FFCx and the C compiler were given.
+    """
+
+    form: ufl.Form
+    compiled: fem.Form
+    coefficients: list[fem.Function]
+    mesh: Any
+    options: dict[str, Any]
+    jit_options: dict[str, Any]
 
 
 class Entities:

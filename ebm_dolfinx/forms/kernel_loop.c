@@ -24,6 +24,11 @@ void tabulate(uintptr_t kernel, int points, int entities, double *tensors, int t
 void assemble(uintptr_t kernel, int points, int cell_count, const int32_t *cells,
               int field_count, const field *fields, const double *constants, int constant_size);
 
+/* The same for several cells at once. lanes/ generates these two for each form. */
+int lane_count(void);
+void assemble_lanes(int integral, int points, int cell_count, const field *fields,
+                    const double *constants, int constant_size);
+
 /* interface */
 
 typedef void (*kernel_t)(double *, const double *, const double *, const double *, const int *,

@@ -21,11 +21,11 @@ class Loops(NamedTuple):
 
 def kernel_loops(settings: Mapping[str, Any]) -> Loops:
     """Ranks and jobs may race for the library."""
-    return _loaded(shared_library(_SOURCE, lambda: _SOURCE, ["-O2"], settings))
+    return loaded(shared_library(_SOURCE, lambda: _SOURCE, ["-O2"], settings))
 
 
 @functools.cache
-def declarations() -> Any:
+def _declarations() -> Any:
     """One FFI for all libraries, so that they take the same structures."""
     ffi = cffi.FFI()
     ffi.cdef(INTERFACE)
@@ -33,5 +33,6 @@ def declarations() -> Any:
 
 
 @functools.cache
-def _loaded(path: Path) -> Loops:
-    return Loops(declarations(), declarations().dlopen(str(path)))
+def loaded(path: Path) -> Loops:
+    """A library that defines a part of the interface."""
+    return Loops(_declarations(), _declarations().dlopen(str(path)))

@@ -1,0 +1,141 @@
+"""One pass over the cells for all points in time: in vector lanes if that pays, else one by one."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.forms.entities import Piece, integrals
+from ebm_dolfinx.forms.kernel_loop import Loops
+from ebm_dolfinx.forms.lanes.library import vector_loops
+
+#: The scalar loop keeps a cell's coefficients at all points on the stack.
+_LARGEST_CELL = 2000
+
+
+class Field(NamedTuple):
+    """Values on the cells, as `field` in kernel_loop.c describes them.
+
+    `values` is None if each call brings its own.
+    """
+
+    dofmap: Indices | None
+    width: int
+    values: Array | None = None
+    stride: int = 0
+    first: int = 0
+    owned: int = 0
+    ghost_shift: int = 0
+
+    @classmethod
+    def of(cls, function: fem.Function) -> "Field":
+        dofmap = function.function_space.dofmap
+        return cls(dofmap.list, dofmap.bs, function.x.array)
+
+    @property
+    def nodes(self) -> int:
+        return 1 if self.dofmap is None else int(self.dofmap.shape[1])
+
+    def in_lanes(self, cells: Indices, lanes: int) -> Indices | None:
+        """The positions of these cells' nodes, as lanes.h reads them."""
+        if self.dofmap is None:
+            return None
+        batches = np.pad(cells, (0, -len(cells) % lanes), mode="edge").reshape(-1, lanes)
+        positions = np.ascontiguousarray(self.dofmap[batches].transpose(0, 2, 1))
+        positions *= self.width
+        if self.ghost_shift:
+            positions[positions >= self.owned] += self.ghost_shift
+        positions += self.first
+        return positions
+
+
+#: The target of a functional.
+NUMBER = Field(None, 1)
+
+
+def is_plain(piece: Piece) -> bool:
+    """Whether a `CellLoop` serves. DOLFINx is left the facets, submeshes and oriented elements."""
+    spaces = [f.ufl_function_space() for f in (*piece.coefficients, *piece.form.arguments())]
+    return (
+        all(integral.integral_type() == "cell" for integral in piece.form.integrals())
+        and all(V.mesh.topology._cpp_object is piece.mesh.topology._cpp_object for V in spaces)
+        and not any(V.element.needs_dof_transformations for V in spaces)
+        and sum(V.element.space_dimension for V in spaces) <= _LARGEST_CELL
+    )
+
+
+def cell_count(piece: Piece) -> int:
+    """How many cells this rank visits, over all integrals."""
+    return sum(map(len, integrals([piece], ())))
+
+
+class CellLoop:
+    """Adds the cell integrals of a piece to a target. It never communicates.
+
+    Args:
+        sources: One for each of the piece's coefficients.
+        wants_lanes: Whether vector loops would repay their compilation. Their round-off differs,
+            so this should follow from the problem alone, and not from timings or past calls.
+
+    Attributes:
+        lanes: How many cells it takes at once.
+    """
+
+    def __init__(
+        self, piece: Piece, target: Field, sources: Sequence[Field], loops: Loops, wants_lanes: bool
+    ):
+        self._ffi, self._scalar = loops.ffi, loops.lib.assemble
+        geometry = piece.mesh.geometry
+        fields = [Field(geometry.dofmaps[0], 3, geometry.x), target, *sources]
+        self._vector = None
+        if wants_lanes:
+            shapes = [(field.nodes, field.width) for field in fields]
+            self._vector = vector_loops(piece.form, piece.options, piece.jit_options, shapes)
+        self.lanes = 1 if self._vector is None else int(self._vector.lane_count())
+        self._kept: list[Any] = []
+        self._integrals = []
+        for index, entities in enumerate(integrals([piece], ())):
+            if not len(entities):
+                continue
+            cells, own = entities.cells[:, 0], fields
+            if self._vector is not None:
+                own = [f._replace(dofmap=f.in_lanes(cells, self.lanes)) for f in fields]
+            described = self._ffi.new("field[]", [self._described(field) for field in own])
+            pointer = self._pointer("int32_t[]", cells)
+            self._integrals.append((index, entities.address, len(cells), pointer, described))
+
+    def add_to(self, target: Array, constants: Array, given: Sequence[tuple[int, Array]]) -> None:
+        """Run the loop.
+
+        Args:
+            constants: A row for each point in time.
+            given: The number and the values of each source that has none of its own.
+        """
+        pointer, (points, constant_size) = self._ffi.from_buffer, constants.shape
+        held = [(i + 2, pointer("double[]", np.ascontiguousarray(a, float))) for i, a in given]
+        held.append((1, pointer("double[]", target)))
+        table = pointer("double[]", constants)
+        for index, kernel, count, cells, fields in self._integrals:
+            for i, values in held:
+                fields[i].values = values
+            if self._vector is None:
+                self._scalar(
+                    kernel, points, count, cells, len(fields), fields, table, constant_size
+                )
+            else:
+                self._vector.assemble_lanes(index, points, count, fields, table, constant_size)
+
+    def _described(self, field: Field) -> dict[str, Any]:
+        return field._asdict() | {
+            "nodes": field.nodes,
+            "dofmap": self._pointer("int32_t[]", field.dofmap),
+            "values": self._pointer("double[]", field.values),
+        }
+
+    def _pointer(self, kind: str, array: Any) -> Any:
+        if array is None:
+            return self._ffi.NULL
+        self._kept.append(self._ffi.from_buffer(kind, np.ascontiguousarray(array)))
+        return self._kept[-1]

@@ -1,0 +1,1 @@
+"""Cell loops that put one cell in each lane of the processor's vectors."""

@@ -1,0 +1,53 @@
+"""Builds and loads the vector loops of a form. Each rank does so alone, when it needs them."""
+
+import functools
+import hashlib
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import ffcx.naming
+import ufl
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx.forms.kernel_loop import INTERFACE, loaded
+from ebm_dolfinx.forms.lanes.source import Shapes, loop_source
+from ebm_dolfinx.forms.toolchain import native_flags, shared_library
+
+#: These follow the user's flags: Kahan's sum and the tests for NaN need IEEE arithmetic.
+_ARITHMETIC = ["-fno-fast-math", "-ffp-contract=off", "-fno-math-errno"]
+#: Ways to link, best first. Only glibc has libmvec.
+_LIBRARIES = (["-DWITH_MVEC", "-Wl,-z,defs", "-lmvec", "-lm"], ["-lm"])
+
+
+def vector_loops(
+    form: ufl.Form, options: dict[str, Any], settings: Mapping[str, Any], shapes: Shapes
+) -> Any | None:
+    """The library, or None if the kernel or the compiler does not allow it.
+
+    Args:
+        options, settings: FFCx's options and the JIT options.
+    """
+    chosen = list(settings["cffi_extra_compile_args"])
+    # The loops are vectors already, and unrolled where that pays.
+    flags = ["-O2", *chosen, *native_flags(chosen), *_ARITHMETIC, "-fno-tree-vectorize"]
+    tag = repr((sorted(options.items()), list(shapes), _generator()))
+    name = ffcx.naming.compute_signature([form], tag)
+    source = functools.cache(lambda: loop_source(form, options, shapes))
+    for libraries in _LIBRARIES:
+        try:
+            return loaded(shared_library(name, source, [*flags, *libraries], settings)).lib
+        except Exception as error:
+            # The scalar loop gives the same result, and other ranks could not be told anyway.
+            logging.getLogger("ebm_dolfinx").info("A vector loop was not built: %r", error)
+            if not isinstance(error, EBMError | OSError):
+                break
+    return None
+
+
+@functools.cache
+def _generator() -> str:
+    """A digest of all that writes the source, so that a new release builds afresh."""
+    files = sorted(f for f in Path(__file__).parent.iterdir() if f.suffix in (".py", ".h"))
+    return hashlib.sha1(b"".join([INTERFACE.encode(), *map(Path.read_bytes, files)])).hexdigest()
