@@ -66,8 +66,8 @@ class LaneFormatter:
     def _loop(self, node: Any) -> str:
         index, begin, end = map(self._scalar, (node.index, node.begin, node.end))
         body, count = self._statement(node.body), int(end) - int(begin)
-        unrolls = nodes.depth(node) == 1 and count * body.count(";") <= _UNROLLED_STATEMENTS
-        hint = f"#pragma GCC unroll {count if unrolls and 'for (' not in body else 1}\n"
+        unrolls = "for (" not in body and count * body.count(";") <= _UNROLLED_STATEMENTS
+        hint = f"#pragma GCC unroll {count if unrolls else 1}\n"
         return f"{hint}for (int {index} = {begin}; {index} < {end}; ++{index}) {{\n{body}}}\n"
 
     def _array(self, node: Any) -> str:
