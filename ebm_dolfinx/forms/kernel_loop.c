@@ -14,11 +14,36 @@ typedef struct {
   int nodes, width;
 } field;
 
-/* Element tensors for entities whose data is already packed. */
-void tabulate(uintptr_t kernel, int points, int entities, double *tensors, int tensor_size,
-              const double *coefficients, int coefficient_size, const double *constants,
-              int constant_size, const double *coordinates, int coordinate_size,
-              const int *facets, const uint8_t *permutations);
+/* Entities whose data is already packed, by point and entity. */
+typedef struct {
+  uintptr_t kernel;
+  int points, entities;
+  double *tensors, *coefficients;
+  const double *constants, *coordinates;
+  int tensor_size, coefficient_size, constant_size, coordinate_size;
+  const int *facets;
+  const uint8_t *permutations;
+} packed;
+
+/* Fills in the element tensors. */
+void tabulate(const packed *b);
+
+typedef struct {
+  int count;
+  const int32_t *targets, *sources;
+  const double *factors;
+} sparse_map;
+
+/* Entities whose coefficients are `fixed` plus maps of the state and of the effort. */
+typedef struct {
+  const packed *entities;
+  const double *fixed;
+  sparse_map by_state, by_effort, to_result;
+} fused;
+
+/* Adds a map of the element tensors to the result, for each point. */
+void sample(const fused *f, const double *state, const double *effort, int size, double *result,
+            int result_size);
 
 /* Adds a cell integral to fields[1]. fields[0] is the geometry; the coefficients follow. */
 void assemble(uintptr_t kernel, int points, int cell_count, const int32_t *cells,
@@ -34,17 +59,38 @@ void assemble_lanes(int integral, int points, int cell_count, const field *field
 typedef void (*kernel_t)(double *, const double *, const double *, const double *, const int *,
                          const uint8_t *, void *);
 
-void tabulate(uintptr_t kernel, int points, int entities, double *tensors, int tensor_size,
-              const double *coefficients, int coefficient_size, const double *constants,
-              int constant_size, const double *coordinates, int coordinate_size,
-              const int *facets, const uint8_t *permutations)
+void tabulate(const packed *b)
 {
-  memset(tensors, 0, sizeof(double) * points * entities * tensor_size);
-  for (long q = 0; q < points; ++q)
-    for (long e = 0, n = q * entities; e < entities; ++e, ++n)
-      ((kernel_t)kernel)(tensors + n * tensor_size, coefficients + n * coefficient_size,
-                         constants + q * constant_size, coordinates + e * coordinate_size,
-                         facets + 2 * e, permutations + 2 * e, 0);
+  memset(b->tensors, 0, sizeof(double) * b->points * b->entities * b->tensor_size);
+  for (long q = 0; q < b->points; ++q)
+    for (long e = 0, n = q * b->entities; e < b->entities; ++e, ++n)
+      ((kernel_t)b->kernel)(b->tensors + n * b->tensor_size,
+                            b->coefficients + n * b->coefficient_size,
+                            b->constants + q * b->constant_size,
+                            b->coordinates + e * b->coordinate_size, b->facets + 2 * e,
+                            b->permutations + 2 * e, 0);
+}
+
+static void add_mapped(sparse_map map, int points, double *to, long to_size, const double *from,
+                       long from_size)
+{
+  for (int i = 0; i < map.count; ++i)
+    for (int q = 0; q < points; ++q)
+      to[q * to_size + map.targets[i]] += map.factors[i] * from[q * from_size + map.sources[i]];
+}
+
+void sample(const fused *f, const double *state, const double *effort, int size, double *result,
+            int result_size)
+{
+  const packed *b = f->entities;
+  long inputs = (long)b->entities * b->coefficient_size;
+  for (int q = 0; q < b->points; ++q)
+    memcpy(b->coefficients + q * inputs, f->fixed, sizeof(double) * inputs);
+  add_mapped(f->by_state, b->points, b->coefficients, inputs, state, size);
+  add_mapped(f->by_effort, b->points, b->coefficients, inputs, effort, size);
+  tabulate(b);
+  add_mapped(f->to_result, b->points, result, result_size, b->tensors,
+             (long)b->entities * b->tensor_size);
 }
 
 static inline double *place(const field *f, int64_t cell, int node)

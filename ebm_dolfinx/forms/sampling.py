@@ -18,8 +18,12 @@ from ebm_dolfinx.forms.assembler import fill_constants
 from ebm_dolfinx.forms.compiler import CompiledForm, Compiler
 from ebm_dolfinx.forms.entities import Entities, integrals
 from ebm_dolfinx.forms.form_operator import FormTerm
+from ebm_dolfinx.forms.fused import FusedKernel, SparseMap, projection
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Points, Slope
+
+#: Up to this many products for each point, a plain loop in C costs less than the calls of BLAS.
+_FEW_PRODUCTS = 1000
 
 
 class Modes(NamedTuple):
@@ -34,6 +38,15 @@ class Cubature(NamedTuple):
 
     keys: identity.Keys
     weights: Array
+
+
+class _Buffers(NamedTuple):
+    """A kernel's arrays for some number of points, and the C structure that points to them."""
+
+    tensors: Array
+    coefficients: Array
+    constants: Array
+    packed: Any
 
 
 class Kernel:
@@ -83,35 +96,94 @@ class Kernel:
         self._fixed = np.hstack([np.zeros((len(self.weights), 0)), *fixed])
         self._constants = piece.form.constants()
         self._clock, self._loop = workspace.clock, sampler.loops
-        self._buffers: dict[int, tuple[Array, Array, Array, tuple[Any, ...]]] = {}
+        self._buffers: dict[int, _Buffers] = {}
 
     def __call__(self, points: Points, inputs: Any = None) -> Array:
         """The element tensors, as (point, entity, entry). The next call overwrites them."""
         count = len(points.times)
-        tensors, coefficients, constants, arguments = self._buffers.get(count) or self._allocate(
-            count
-        )
+        tensors, coefficients, _, packed = self.prepared(points.times, inputs)
         for columns, by_state, coordinates, matrix in self._inputs:
             values = (points.state if by_state else points.effort)[:, coordinates] @ matrix
             coefficients[:, :, columns] = values.reshape(
                 count, len(self.weights), columns.stop - columns.start
             )
-        fill_constants(constants, self._constants, self._clock, points.times, inputs)
-        self._loop.lib.tabulate(*arguments)
+        self._loop.lib.tabulate(packed)
         return tensors
 
-    def _allocate(self, count: int) -> tuple[Array, Array, Array, tuple[Any, ...]]:
-        pointer, entities = self._loop.ffi.from_buffer, len(self.weights)
+    def prepared(self, times: Array, inputs: Any) -> _Buffers:
+        """The buffers for these times, with the Constants filled in."""
+        buffers = self._buffers.get(len(times)) or self._allocate(len(times))
+        if self._constants:
+            fill_constants(buffers.constants, self._constants, self._clock, times, inputs)
+        return buffers
+
+    def is_sparse(self) -> bool:
+        """Whether its maps are small, or do little more than select, as on a single cell."""
+        per_entity = np.ones(len(self.weights))
+        for basis in self.bases:
+            per_entity *= np.count_nonzero(basis, axis=(1, 2))
+        products = per_entity.sum() + sum(np.count_nonzero(entry[-1]) for entry in self._inputs)
+        entries = self._fixed.size + len(self.weights) * self._tensor_size
+        return bool(products <= entries + _FEW_PRODUCTS)
+
+    def fused(self, packed: Any, to_result: SparseMap) -> FusedKernel:
+        places = np.arange(self._fixed.size).reshape(self._fixed.shape)
+        maps: dict[bool, list[SparseMap]] = {True: [], False: []}
+        for columns, by_state, coordinates, matrix in self._inputs:
+            maps[by_state].append(
+                SparseMap.of(matrix, np.r_[coordinates], places[:, columns].ravel())
+            )
+        of_state, of_effort = SparseMap.joined(maps[True]), SparseMap.joined(maps[False])
+        return FusedKernel(self._loop, packed, self._fixed, of_state, of_effort, to_result)
+
+    def _allocate(self, count: int) -> _Buffers:
+        ffi, entities = self._loop.ffi, len(self.weights)
         tensors = np.zeros((count, entities, self._tensor_size))
         coefficients = np.tile(self._fixed, (count, 1, 1))
         constants = np.zeros((count, sum(constant.value.size for constant in self._constants)))
         coordinates, facets, permutations = self._geometry
-        arguments: list[Any] = [self._address, count, entities]
-        for array in (tensors, coefficients, constants, coordinates):
-            arguments += [pointer("double[]", array), array.shape[-1]]
-        arguments += [pointer("int[]", facets), pointer("uint8_t[]", permutations)]
-        self._buffers[count] = tensors, coefficients, constants, tuple(arguments)
+        arrays = tensors, coefficients, constants, coordinates
+        members = [self._address, count, entities]
+        members += [ffi.from_buffer("double[]", array) for array in arrays]
+        members += [array.shape[-1] for array in arrays]
+        members += [ffi.from_buffer("int[]", facets), ffi.from_buffer("uint8_t[]", permutations)]
+        packed = ffi.new("packed *", members)
+        self._buffers[count] = _Buffers(tensors, coefficients, constants, packed)
         return self._buffers[count]
+
+
+class _Sum:
+    """The weighted sum of a kernel's tensors in the modes of its arguments.
+
+    Args:
+        places: The columns of a result that take its entries.
+    """
+
+    def __init__(self, kernel: Kernel, places: Indices):
+        self._kernel, self._places = kernel, _compact(places)
+        self._fused: dict[int, FusedKernel] = {}
+        self._map: SparseMap | None = None
+        if kernel.is_sparse():
+            entries = projection(kernel.weights, kernel.bases)
+            self._map = entries._replace(targets=places[entries.targets])
+        else:
+            tests = kernel.bases[0] if kernel.bases else np.ones((len(kernel.weights), 1, 1))
+            self._tests = (tests * kernel.weights[:, None, None]).reshape(-1, tests.shape[2])
+
+    def add_to(self, result: Array, points: Points, inputs: Any) -> None:
+        kernel, count = self._kernel, len(result)
+        if self._map is not None:
+            packed = kernel.prepared(points.times, inputs).packed
+            if count not in self._fused:
+                self._fused[count] = kernel.fused(packed, self._map)
+            self._fused[count].add_to(result, points.state, points.effort)
+        elif len(kernel.bases) < 2:
+            result[:, self._places] += kernel(points, inputs).reshape(count, -1) @ self._tests
+        else:
+            trials = kernel.bases[1]
+            tensors = kernel(points, inputs).reshape(count, len(trials), -1, trials.shape[1])
+            matrices = self._tests.T @ (tensors @ trials).reshape(count, -1, trials.shape[2])
+            result[:, self._places] += matrices.reshape(count, -1)
 
 
 def _compact(indices: Indices) -> Any:
@@ -152,11 +224,14 @@ class Sampler:
         return [kernel for kernel in kernels if len(kernel.weights)]
 
     def functional(self, form: CompiledForm, rule: Cubature | None) -> Callable[[Array], float]:
-        kernels, time = self.kernels(form, (), rule), np.zeros(1)
+        sums = [_Sum(kernel, np.arange(1)) for kernel in self.kernels(form, (), rule)]
+        time = np.zeros(1)
 
         def value(state: Array) -> float:
-            points = Points(state[None], state[None], time)
-            return float(sum(kernel(points)[0, :, 0] @ kernel.weights for kernel in kernels))
+            result, states = np.zeros((1, 1)), state[None]
+            for part in sums:
+                part.add_to(result, Points(states, states, time), None)
+            return float(result[0, 0])
 
         return value
 
@@ -166,31 +241,29 @@ class SampledTerm:
 
     def __init__(self, term: FormTerm, sampler: Sampler, rule: Cubature | None):
         self.degree, self.inputs, self._size = term.degree, term.inputs, sampler.size
-        self._vectors, self._matrices = [], []
-        for row, form in term.vectors:
-            for kernel in sampler.kernels(form, [row], rule):
-                tests = kernel.bases[0] * kernel.weights[:, None, None]
-                coordinates = _compact(sampler.modes[row].coordinates)
-                self._vectors.append((kernel, coordinates, tests.reshape(-1, tests.shape[2])))
+        self._vectors = [
+            _Sum(kernel, sampler.modes[row].coordinates)
+            for row, form in term.vectors
+            for kernel in sampler.kernels(form, [row], rule)
+        ]
+        self._matrices = []
         for row, function, form in term.matrices:
             column, by_state = sampler.workspace.slots[function]
             rows, columns = (sampler.modes[block].coordinates for block in (row, column))
             pattern = by_state, np.repeat(rows, len(columns)), np.tile(columns, len(rows))
             for kernel in sampler.kernels(form, [row, column], rule):
-                tests = kernel.bases[0] * kernel.weights[:, None, None]
-                self._matrices.append((kernel, pattern, tests.reshape(-1, tests.shape[2]).T.copy()))
+                self._matrices.append((_Sum(kernel, np.arange(len(pattern[1]))), pattern))
 
     def values(self, points: Points) -> Array:
         values = np.zeros((len(points.times), self._size))
-        for kernel, coordinates, tests in self._vectors:
-            values[:, coordinates] += kernel(points, self.inputs).reshape(len(values), -1) @ tests
+        for part in self._vectors:
+            part.add_to(values, points, self.inputs)
         return values
 
     def slopes(self, points: Points) -> list[Slope]:
-        slopes, count = [], len(points.times)
-        for kernel, pattern, tests in self._matrices:
-            trials = kernel.bases[1]
-            tensors = kernel(points, self.inputs).reshape(count, len(trials), -1, trials.shape[1])
-            matrices = tests @ (tensors @ trials).reshape(count, -1, trials.shape[2])
-            slopes.append(Slope(*pattern, matrices.reshape(count, -1)))
+        slopes = []
+        for part, (by_state, rows, columns) in self._matrices:
+            values = np.zeros((len(points.times), len(rows)))
+            part.add_to(values, points, self.inputs)
+            slopes.append(Slope(by_state, rows, columns, values))
         return slopes
