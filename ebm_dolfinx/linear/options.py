@@ -1,6 +1,7 @@
-"""PETSc's options database and communicators."""
+"""PETSc's options database."""
 
 import functools
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,20 +9,52 @@ from typing import Any
 
 from petsc4py import PETSc
 
-_SOLVER_OPTIONS = ("snes_", "ksp_", "pc_", "mat_", "spatial_", "start_")
+from ebm_dolfinx._errors import EBMError
+
+#: Stands in for an argument of the script's own, so that no option takes it for its value.
+_PLACEHOLDER = "-script"
+
+
+def read_command_line(prefix: str = "") -> None:
+    """Put PETSc's options from `sys.argv`, under any prefix, into the database: DOLFINx does not.
+
+    As in PETSc, they override PETSC_OPTIONS but not what the script has set itself.
+    """
+    _insert(tuple(sys.argv[1:]))
 
 
 @functools.cache
-def read_command_line(prefix: str) -> None:
-    """Put the solver's options from `sys.argv` into the database: DOLFINx does not."""
-    database, words = PETSc.Options(), sys.argv[1:]
-    wanted = (*(f"-{prefix}{start}" for start in _SOLVER_OPTIONS), "-log_view")
-    for word, following in zip(words, [*words[1:], "-end"]):
-        if word.startswith(wanted) and not database.hasName(word):
-            is_option = following.startswith("-") and following.lstrip("-")[:1].isalpha()
-            database[word] = None if is_option else following
-            if word == "-log_view":
-                PETSc.Log.begin()
+def _insert(words: tuple[str, ...]) -> None:
+    database = PETSc.Options()
+    given = _parsed(" ".join(map(_quoted, words)))
+    inherited = _parsed(os.environ.get("PETSC_OPTIONS", "")) if given else {}
+    for name, value in given.items():
+        if not database.hasName(name) or database.getString(name, "") == inherited.get(name):
+            database[name] = value or None
+    if "log_view" in given:
+        PETSc.Log.begin()
+
+
+def _quoted(word: str) -> str:
+    if word.startswith("--") or '"' in word or not word.isprintable() or not word.strip():
+        return _PLACEHOLDER
+    return f'"{word}"' if " " in word or "'" in word else word
+
+
+def _parsed(text: str) -> dict[str, str]:
+    """The options that PETSc finds. Names without an underscore, as in -h, are the script's."""
+    found = PETSc.Options().create()
+    try:
+        found.insertString(text)
+        names = [name for name in found.getAll() if "_" in name and found.hasName(name)]
+        return {name: found.getString(name, "") for name in names}
+    except PETSc.Error as error:
+        raise EBMError(
+            f"PETSc cannot read the options `{text}`. Correct them, and check that any "
+            f"-options_file exists.\n{error}"
+        ) from error
+    finally:
+        found.destroy()
 
 
 @contextmanager
