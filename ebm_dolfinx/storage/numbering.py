@@ -26,7 +26,9 @@ class Numbering:
     def __init__(self, space: fem.FunctionSpace):
         self._space, self._comm = space, private(space.mesh.comm)
         comm = self._comm
-        space.mesh.topology.create_entity_permutations()
+        # DOLFINx cannot compute these on prisms, where only some elements would need them.
+        if space.element.needs_dof_transformations:
+            space.mesh.topology.create_entity_permutations()
         cell_keys, keys = identity.dof_keys(space)
         dofs = identity.cell_dofs(space, np.arange(len(cell_keys)))
         cells, self._places = self._represented(cell_keys, dofs)
