@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import secrets
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
@@ -18,11 +19,15 @@ from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.identity import mix
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"\x89EBMDFX\n"
 #: The magic bytes, the version, the header's CRC-32 and its length.
 _PREAMBLE = struct.Struct("<8sIIQ")
+#: The most bytes in one call of MPI, whose counts have 32 bits.
+_PIECE = 2**26
 PathLike = str | os.PathLike[str]
+#: Positions in a file, each with its bytes.
+_Pieces = list[tuple[int, Any]]
 
 
 class Rows(NamedTuple):
@@ -55,19 +60,18 @@ def file_errors(comm: MPI.Comm, action: str, path: Path, cure: str) -> Iterator[
     with shared_errors(comm):
         try:
             yield
-        except OSError as error:
-            raise EBMError(
-                f"Cannot {action} '{path}': {error.strerror or error}. {cure}"
-            ) from error
+        except (OSError, MPI.Exception) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise EBMError(f"Cannot {action} '{path}': {reason}. {cure}") from error
 
 
 def writing(comm: MPI.Comm, path: Path) -> contextlib.AbstractContextManager[None]:
     return file_errors(comm, "write", path, "Check the folder, its permissions and its free space.")
 
 
-def scratch_path(comm: MPI.Comm, path: Path) -> Path:
+def scratch_prefix(comm: MPI.Comm, path: Path) -> str:
     """Named after the first rank, since ranks with a model each may write to the same path."""
-    return path.with_name(f"{path.name}.partial{comm.bcast(MPI.COMM_WORLD.rank)}")
+    return f"{path.name.replace(':', '_')}.partial{comm.bcast(MPI.COMM_WORLD.rank)}-"
 
 
 def write(
@@ -77,7 +81,7 @@ def write(
     meta: dict[str, Any],
     tables: Mapping[str, tuple[Rows, Array]],
 ) -> None:
-    """Write a new file beside `path`, then rename it, so `path` is never partial. Collective."""
+    """Write a new file beside `path`, read it back, and only then rename it. Collective."""
     path, index, offset, chunks = Path(path), {}, 0, []
     for name, (rows, table) in tables.items():
         values = np.ascontiguousarray(table, dtype="<f8")
@@ -85,33 +89,70 @@ def write(
         checksum = _checksum(comm, rows, values)
         index[name] = {"offset": offset, "rows": rows.total, "width": width, "checksum": checksum}
         if values.size and (comm.rank == 0 or not rows.whole):
-            chunks.append((offset + 8 * width * rows.first, values))
+            chunks.append((offset + 8 * width * rows.first, values.ravel().view(np.uint8)))
         offset += 8 * width * rows.total
     header = comm.bcast(json.dumps({"kind": kind, "meta": meta, "tables": index}).encode())
     head = _PREAMBLE.pack(_MAGIC, VERSION, zlib.crc32(header), len(header)) + header
-    scratch = scratch_path(comm, path)
+    pieces = [(0, np.frombuffer(head, np.uint8))] if comm.rank == 0 else []
+    for position, data in chunks:
+        starts = range(0, len(data), _PIECE)
+        pieces += [(len(head) + position + i, data[i : i + _PIECE]) for i in starts]
+    scratch = path.with_name(scratch_prefix(comm, path) + comm.bcast(secrets.token_hex(4)))
     try:
         with writing(comm, path):
             if comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                scratch.write_bytes(head)
-        with writing(comm, path), scratch.open("r+b") as file:
-            for position, values in chunks:
-                file.seek(len(head) + position)
-                file.write(values.data)
-            file.flush()
-            os.fsync(file.fileno())
+                scratch.touch(exist_ok=False)
+        _write_pieces(comm, path, scratch, pieces)
+        with writing(comm, path):
+            _verify(scratch, pieces)
         with writing(comm, path):
             if comm.rank == 0:
                 scratch.replace(path)
-    except EBMError:
+    except BaseException:
         with contextlib.suppress(OSError):
             scratch.unlink()
         raise
 
 
+def _write_pieces(comm: MPI.Comm, path: Path, scratch: Path, pieces: _Pieces) -> None:
+    """MPI-IO knows which locks a shared file system needs for ranges that share a page."""
+    with contextlib.ExitStack() as stack:
+        with writing(comm, path):
+            # A rank that cannot reach the file must say so before the collective call.
+            scratch.open("r+b").close()
+            name = str(scratch)
+            if ":" in name:
+                # ROMIO may take what comes before a colon for the name of a file system.
+                stack.enter_context(contextlib.chdir(scratch.parent))
+                name = scratch.name
+        with writing(comm, path):
+            file = MPI.File.Open(MPI.Intracomm(comm), name, MPI.MODE_RDWR)
+            try:
+                for position, data in pieces:
+                    file.Write_at(position, data)
+            finally:
+                file.Close()
+
+
+def _verify(scratch: Path, pieces: _Pieces) -> None:
+    """Flush this rank's pieces, and compare them with what the disk gives back."""
+    with scratch.open("r+b") as file:
+        os.fsync(file.fileno())
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        for position, data in pieces:
+            file.seek(position)
+            if not np.array_equal(np.frombuffer(file.read(len(data)), np.uint8), data):
+                raise OSError("it reads back differently from what was written")
+
+
 class Reader:
-    """An open file whose header has been checked. All methods are collective."""
+    """An open file whose header has been checked. All methods are collective.
+
+    Attributes:
+        meta, tables: Those entries of the header.
+    """
 
     def __init__(self, comm: MPI.Comm, path: PathLike, kind: str):
         self._comm, self.path = comm, Path(path)
@@ -124,11 +165,11 @@ class Reader:
                 self._file.close()
                 raise
         self.meta: dict[str, Any] = header["meta"]
-        self._tables: dict[str, dict[str, int]] = header["tables"]
+        self.tables: dict[str, dict[str, int]] = header["tables"]
 
     def read(self, name: str, rows: Rows | None = None) -> Array:
         """These rows of a table, or all."""
-        table = self._tables[name]
+        table = self.tables[name]
         rows = rows or Rows(0, table["rows"], table["rows"], True)
         values = np.empty((rows.size, table["width"]), dtype="<f8")
         with file_errors(self._comm, "read", self.path, "Check the disk."):
