@@ -12,6 +12,7 @@ import paper_models
 import pytest
 import stored_runs
 from helpers import ROOT, WORLD, bump, distance, function, heat, launch, run_python, square
+from partitions import apart
 from stored_runs import TIMES
 
 import ebm_dolfinx as ebm
@@ -35,8 +36,8 @@ def assert_ends_as_if_uninterrupted(name, folder):
         assert getattr(solution, column) == pytest.approx(getattr(expected, column), abs=1e-9)
     for port, outputs in expected.outputs.items():
         assert solution.outputs[port] == pytest.approx(outputs, abs=1e-9)
-    assert max(map(distance, fields, expected_fields)) < 1e-9
-    assert distance(fields[0], stored_runs.build(name, folder)[1][0]) > 1e-3
+    assert max(map(apart, fields, expected_fields)) < 1e-9
+    assert apart(fields[0], stored_runs.build(name, folder)[1][0]) > 1e-3
     assert solution.stats["steps"] == len(expected.defect)
 
 
@@ -123,7 +124,7 @@ def assert_job_finishes_right(folder):
     solution = ebm.solve(model, times, **options)
     assert 0 < len(steps) < 600
     assert solution.energy == pytest.approx(expected.energy, abs=1e-9)
-    assert distance(v, expected_v) < 1e-9
+    assert apart(v, expected_v) < 1e-9
 
 
 def test_twenty_kills_at_random_moments(tmp_path):
