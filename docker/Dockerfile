@@ -1,11 +1,9 @@
 # Build from the top of a clone: docker build -f docker/Dockerfile -t ebm .
 FROM ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
 
-# One thread for each rank; and Open MPI refuses root unless told.
+# One thread for each rank.
 ENV OMP_NUM_THREADS=1 \
-    OPENBLAS_NUM_THREADS=1 \
-    OMPI_ALLOW_RUN_AS_ROOT=1 \
-    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    OPENBLAS_NUM_THREADS=1
 
 WORKDIR /opt/ebm
 COPY pyproject.toml README.md LICENSE ./
