@@ -7,7 +7,13 @@ from typing import Any
 
 
 class EBMError(Exception):
-    """Bad input or a failed computation. Raised on every rank."""
+    """Bad input or a failed computation. Raised on every rank.
+
+    Attributes:
+        solution: If it ended a run of `solve`, the `Solution` so far.
+    """
+
+    solution: Any = None
 
 
 class StructureError(EBMError):

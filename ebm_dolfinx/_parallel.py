@@ -5,9 +5,12 @@ import os
 import pickle
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -19,10 +22,35 @@ from ebm_dolfinx._types import Array, Indices
 
 #: How long a rank that has failed waits for the others before it ends the job, in seconds.
 _PATIENCE = 120.0
-_private: dict[tuple[int, ...], MPI.Comm] = {}
+#: Ranks that raise the same exception do so within this many seconds of each other.
+_LAG = 20.0
+_private: dict[tuple[str, tuple[int, ...]], MPI.Comm] = {}
 
 
-def private(comm: MPI.Comm) -> MPI.Comm:
+class Abandoned(BaseException):
+    """Ends the work under a `Brake`. Like `KeyboardInterrupt`, it passes `except Exception`."""
+
+
+@dataclass
+class Brake:
+    """Lets one rank stop all, at no cost in messages: its wish travels with each `largest`.
+
+    Attributes:
+        comm: The private communicator of the work.
+        is_pulled: Whether this rank wants to stop.
+        is_sharing: Whether an exception raised at this moment would reach every rank.
+    """
+
+    comm: MPI.Comm
+    is_pulled: Callable[[], bool]
+    is_sharing: bool = False
+
+
+#: The brake of the work in progress. All its ranks must set it at the same point.
+brake: ContextVar[Brake | None] = ContextVar("brake", default=None)
+
+
+def private(comm: MPI.Comm, purpose: str = "work") -> MPI.Comm:
     """The package's own communicator for the ranks of `comm`. Collective.
 
     There is one for each set of ranks, and it outlives every mesh. So thousands of models use up
@@ -34,9 +62,9 @@ def private(comm: MPI.Comm) -> MPI.Comm:
     ranks = tuple(groups[0].Translate_ranks(list(range(comm.size)), groups[1]))
     for group in groups:
         group.Free()
-    if ranks not in _private:
-        _private[ranks] = comm.Dup()
-    return _private[ranks]
+    if (purpose, ranks) not in _private:
+        _private[purpose, ranks] = comm.Dup()
+    return _private[purpose, ranks]
 
 
 def total(comm: MPI.Comm, local: Array) -> Array:
@@ -50,6 +78,17 @@ def total(comm: MPI.Comm, local: Array) -> Array:
 
 def largest(comm: MPI.Comm, local: Array) -> Array:
     """The maximum of `local` over the ranks. A NaN anywhere gives a result that is not finite."""
+    active = brake.get()
+    if active is None or active.comm != comm:
+        return _largest(comm, local)
+    result = _largest(comm, np.append(local, float(active.is_pulled())))
+    if result[-1]:
+        brake.set(None)
+        raise Abandoned
+    return result[:-1].reshape(np.shape(local))
+
+
+def _largest(comm: MPI.Comm, local: Array) -> Array:
     if comm.size == 1:
         return local
     # MPI's maximum may drop a NaN.
@@ -69,18 +108,21 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    error: Exception | None = None
+    error: BaseException | None = None
     try:
-        yield
-    except Exception as raised:
+        with _sharing(comm):
+            yield
+    except GeneratorExit:
+        raise
+    except BaseException as raised:
         error = raised
     if error is None:
-        if not anywhere(comm, False):
+        if not _largest(comm, np.zeros(1))[0]:
             return
     else:
         watchdog = threading.Timer(_PATIENCE, _abort, [error])
         watchdog.start()
-        anywhere(comm, True)
+        _largest(comm, np.ones(1))
         watchdog.cancel()
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     copy = comm.bcast(_portable(error) if error is not None else None, root=first)
@@ -90,7 +132,30 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     raise copy from error
 
 
-def _abort(error: Exception) -> None:
+@contextmanager
+def _sharing(comm: MPI.Comm) -> Iterator[None]:
+    active = brake.get()
+    if active is None or active.comm != comm or active.is_sharing:
+        yield
+        return
+    active.is_sharing = True
+    try:
+        yield
+    finally:
+        active.is_sharing = False
+
+
+def all_arrive(comm: MPI.Comm) -> bool:
+    """Whether every rank soon gets here too. `comm` must serve no other purpose."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + _LAG
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(1e-3)
+    return True
+
+
+def _abort(error: BaseException) -> None:
     traceback.print_exception(error)
     print(
         "The other ranks cannot be told of this error: they wait in a collective call that this "
@@ -120,10 +185,10 @@ def route(comm: MPI.Comm, destinations: Indices) -> Callable[..., Any]:
     return send
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """A copy that can be sent, of the same type if possible, so that all ranks catch it alike."""
     try:
-        copy: Exception = pickle.loads(pickle.dumps(error))
+        copy: BaseException = pickle.loads(pickle.dumps(error))
     except Exception:
         return EBMError(f"{type(error).__name__}: {error}")
     return copy

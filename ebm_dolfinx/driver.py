@@ -1,25 +1,23 @@
 """A whole run in one call."""
 
 import signal
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from datetime import timedelta
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 
-from ebm_dolfinx._errors import ConvergenceError, EBMError
-from ebm_dolfinx._parallel import largest, shared_errors
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx.io.checkpoint import Checkpoint
-from ebm_dolfinx.io.interrupts import Interrupts, stop_for
+from ebm_dolfinx.io.interrupts import Interrupts
+from ebm_dolfinx.io.loop import Loop
 from ebm_dolfinx.io.output import Output, Writer
 from ebm_dolfinx.io.progress import Progress
+from ebm_dolfinx.io.schedule import Schedule
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.stepper import Stepper
-from ebm_dolfinx.stepping.run import Run
 from ebm_dolfinx.stepping.settings import checked_times, require_count
 from ebm_dolfinx.stepping.solution import Solution, Step
 from ebm_dolfinx.storage.container import PathLike
@@ -61,15 +59,17 @@ def solve(
         callback: Called on every rank with the `Step` after each slab. If it returns True on any
             rank, the run stops there.
         output: Fields to write for ParaView.
-        checkpoint: A file to write now and then, and at the end. SIGTERM and Ctrl-C then finish
-            the slab, write it, and raise `SystemExit` or `KeyboardInterrupt`.
+        checkpoint: A file to write now and then, at the end, and on any exception. SIGTERM and
+            Ctrl-C then drop the slab at hand, write it, and raise `SystemExit` or
+            `KeyboardInterrupt`.
         checkpoint_every: A number of steps, or a span of wall-clock time.
-        resume: Whether to go on from `checkpoint`, if it exists. Otherwise a file of that name is
-            renamed to end in ".previous".
+        resume: Whether to go on from `checkpoint`, if it exists. Otherwise an earlier run's
+            checkpoint and output are set aside under names that end in ".previous".
         progress: Whether to report on standard error. By default only long runs do.
 
     Raises:
-        ConvergenceError: If a slab cannot be solved.
+        ConvergenceError: If a slab cannot be solved. Like any other exception that ends the run,
+            it has the run so far as its `solution`.
     """
     comm = system_of(model).comm
     with shared_errors(comm):
@@ -78,6 +78,7 @@ def solve(
         raise EBMError("resume=True needs the path to resume from: give `checkpoint` too.")
     if not isinstance(checkpoint_every, timedelta):
         require_count("checkpoint_every", checkpoint_every, 1)
+    outputs = _outputs(output)
     stepper = Stepper(
         model,
         t0=grid[0],
@@ -98,37 +99,20 @@ def solve(
     )
     run = stepper._run
     with stepper, ExitStack() as stack:
-        keeper = _Keeper(run, checkpoint, checkpoint_every)
-        resumed_at = keeper.begin(resume, grid)
-        writers = [
-            stack.enter_context(closing(Writer(item, run.system, grid, resumed_at)))
-            for item in _outputs(output)
-        ]
+        # All that can be refused comes before the fields change, and no file does before a slab.
+        writers = [stack.enter_context(closing(Writer(o, run.system, grid))) for o in outputs]
+        file = None
+        if checkpoint is not None:
+            file = stack.enter_context(closing(Checkpoint(checkpoint, model, run)))
+            if resume and file.exists():
+                file.load(grid[0], grid[-1])
+                for writer in writers:
+                    writer.resume_at(run.t)
         report = stack.enter_context(closing(Progress(comm, progress, grid[0], run.t, grid[-1])))
         caught = () if checkpoint is None else (signal.SIGINT, signal.SIGTERM)
-        interrupts, received = stack.enter_context(Interrupts(caught)), 0
-        try:
-            for step in run.steps(grid):
-                for writer in writers:
-                    writer.write(step)
-                report.update(step)
-                if callback is None and checkpoint is None:
-                    continue
-                with shared_errors(comm):
-                    answer = callback and callback(step)
-                    stop = isinstance(answer, bool | np.bool_) and answer
-                votes = np.array([stop, interrupts.received, keeper.is_due(step)], dtype=float)
-                stop, received, is_due = largest(comm, votes).astype(int).tolist()
-                if stop or received:
-                    break
-                if is_due:
-                    keeper.save()
-        except ConvergenceError:
-            keeper.save()
-            raise
-        keeper.save()
-    if received:
-        stop_for(received)
+        interrupts = stack.enter_context(Interrupts(comm, caught))
+        schedule = Schedule(checkpoint_every)
+        Loop(run, file, schedule, writers, report, callback, interrupts).through(grid)
     return stepper.solution
 
 
@@ -137,33 +121,3 @@ def _outputs(output: Any) -> Sequence[Output]:
     if not all(isinstance(item, Output) for item in outputs):
         raise EBMError("`output` must be an Output or a list of them, as in Output('u.bp').")
     return outputs
-
-
-class _Keeper:
-    """Decides when the checkpoint is read and written, if there is one."""
-
-    def __init__(self, run: Run, path: PathLike | None, every: int | timedelta):
-        self._run, self._every = run, every
-        self._file = None if path is None else Checkpoint(path, run)
-        self._saved_steps, self._saved_at = 0, time.monotonic()
-
-    def begin(self, resume: bool, grid: Array) -> float | None:
-        """The time that the run resumes at, if it does."""
-        if self._file is None or not self._file.exists():
-            return None
-        if not resume:
-            self._file.set_aside()
-            return None
-        self._file.load(grid[0], grid[-1])
-        self._saved_steps = len(self._run.record)
-        return self._run.t
-
-    def is_due(self, step: Step) -> bool:
-        if isinstance(self._every, timedelta):
-            return time.monotonic() - self._saved_at >= self._every.total_seconds()
-        return step.index % self._every == 0
-
-    def save(self) -> None:
-        if self._file is not None and len(self._run.record) > self._saved_steps:
-            self._file.save()
-            self._saved_steps, self._saved_at = len(self._run.record), time.monotonic()

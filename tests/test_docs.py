@@ -6,7 +6,10 @@ import os
 import re
 import subprocess
 
+from mpi4py import MPI  # noqa: F401
+
 import pytest
+from dolfinx import io
 from helpers import ROOT, run_python
 
 import ebm_dolfinx as ebm
@@ -22,6 +25,8 @@ def code(page, language="python"):
 @pytest.mark.parametrize("page", [p for p in PAGES if code(p)], ids=lambda page: page.stem)
 def test_code_runs_without_warnings(page, tmp_path):
     script = code(page)
+    if not hasattr(io, "VTXWriter"):
+        script = script.replace('.bp"', '.xdmf"')
     prelude = (
         "import warnings, ebm_dolfinx\nwarnings.simplefilter('error', ebm_dolfinx.EBMWarning)\n"
     )
@@ -32,10 +37,22 @@ def test_code_runs_without_warnings(page, tmp_path):
         assert (tmp_path / "balance.png").exists()
 
 
-@pytest.mark.parametrize(("status", "again"), [(143, True), (0, False), (1, False)])
-def test_slurm_script_submits_itself_only_after_the_signal(tmp_path, status, again):
+@pytest.mark.parametrize(
+    ("written", "status", "again"),
+    [
+        ("run.ebm", 143, True),
+        ("run.ebm", 9, True),
+        ("run.ebm ledger.csv", 0, False),
+        ("log", 1, False),
+    ],
+)
+def test_slurm_script_submits_itself_while_the_run_advances(tmp_path, written, status, again):
     (tmp_path / "job").write_text(code(ROOT / "docs" / "clusters.md", "bash"))
-    for name, body in {"srun": f"exit {status}", "sbatch": 'cp "$1" submitted'}.items():
+    (tmp_path / "results").mkdir()
+    for name in "run.ebm", "ledger.csv":
+        (tmp_path / "results" / name).touch()
+    run = f"cd results; touch -t 203701010000 {written}; exit {status}"
+    for name, body in {"srun": run, "sbatch": 'cp "$1" submitted'}.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     env = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}

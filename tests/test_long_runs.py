@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import paper_models
 import pytest
+from dolfinx import io
 from helpers import WORLD, allen_cahn, boundary, bump, function, heat, square
 from ufl import dx
 
@@ -57,7 +58,8 @@ def test_ranks_with_no_cells_store_write_and_reduce(folder):
 
     (model, u), times = build(), np.linspace(0, 1, 7)
     full = ebm.solve(model, times, store=True)
-    outputs = [ebm.Output(folder / name) for name in ("u.bp", "u.xdmf")]
+    names = ["u.xdmf", "u.bp"] if hasattr(io, "VTXWriter") else ["u.xdmf"]
+    outputs = [ebm.Output(folder / name) for name in names]
     options = {"checkpoint": folder / "run.ebm", "resume": True, "output": outputs}
     ebm.solve(build()[0], times[:3], **options)
     assert ebm.solve(build()[0], times, **options).energy == pytest.approx(full.energy, abs=1e-12)

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import paper_models
 import pytest
+from dolfinx import io
 from helpers import WORLD, function, heat, run_python, square
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -56,6 +57,7 @@ def read_vtx(path):
 
 
 @pytest.mark.parallel
+@pytest.mark.skipif(not hasattr(io, "VTXWriter"), reason="needs ADIOS2")
 def test_vtx_inside_slabs_and_after_a_resume(folder):
     output = ebm.Output(folder / "fields.bp", times=[0, 0.1, 0.5, 0.6, 1])
     options = {"degree": 6, "output": output, "checkpoint": folder / "run.ebm", "resume": True}
@@ -93,7 +95,7 @@ def test_bad_output(folder):
         (ebm.Output(folder / "u.vtk"), "must end in"),
         (ebm.Output(folder / "u.bp", u.copy()), "takes the model's fields"),
         (ebm.Output(folder / "u.bp", times=[2]), "within the run"),
-        (ebm.Output(folder / "file" / "u.bp"), "Cannot write"),
+        (ebm.Output(folder / "file" / "u.xdmf"), "Cannot write"),
         ("u.bp", "must be an Output"),
     ]:
         with pytest.raises(ebm.EBMError, match=message):

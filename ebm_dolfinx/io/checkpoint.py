@@ -1,64 +1,88 @@
 """Checkpoints: all that a run needs to go on, on any number of ranks."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from mpi4py import MPI
 
 from ebm_dolfinx._errors import EBMError, warn
-from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.io import signature
+from ebm_dolfinx.io.parameters import Parameters
+from ebm_dolfinx.model.base import BaseModel
 from ebm_dolfinx.stepping.run import Run
-from ebm_dolfinx.storage import container
+from ebm_dolfinx.storage import backups, container
+from ebm_dolfinx.storage.claim import Claim
 from ebm_dolfinx.storage.numbering import numbering_of
-from ebm_dolfinx.system.protocol import Points
 
 _KIND = "checkpoint"
+_LEDGER = "ledger/"
 
 
 class Checkpoint:
-    """The checkpoint file of one run. All methods are collective."""
+    """The checkpoint file of one run, which holds its path until `close`. All is collective."""
 
-    def __init__(self, path: container.PathLike, run: Run):
-        self.path, self._run, self._comm = Path(path), run, run.system.comm
+    def __init__(self, path: container.PathLike, model: BaseModel, run: Run):
+        # A callback may change the working directory.
+        self.path, self._run, self._comm = Path(path).absolute(), run, run.system.comm
         parts = run.system.export(run.state)
         by_space = {id(p if p.space is None else p.space): p for p in parts}
         numberings = {key: numbering_of(p.space, len(p.values)) for key, p in by_space.items()}
         self._numberings = [
             numberings[id(part if part.space is None else part.space)] for part in parts
         ]
-        # A bad path must show now, not after hours of work.
-        scratch = container.scratch_path(self._comm, self.path)
+        self._parameters = Parameters(self._comm, model)
+        self._owns_path = False
         with container.writing(self._comm, self.path):
             if self.path.is_dir():
                 raise EBMError(f"The checkpoint '{self.path}' is a folder. Give a file's name.")
-            if self._comm.rank == 0:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                scratch.touch()
-                scratch.unlink()
+        # This also shows a bad path now, and not after hours of work.
+        self._claim = Claim(self._comm, self.path, shared=True)
+
+    def close(self) -> None:
+        self._claim.close()
 
     def exists(self) -> bool:
         return bool(self._comm.bcast(self.path.exists()))
 
-    def set_aside(self) -> None:
-        """Keep an earlier run's file, in case `resume=True` was forgotten."""
-        with container.writing(self._comm, self.path), contextlib.suppress(FileNotFoundError):
+    def take_path(self) -> None:
+        """Set aside the file of an earlier run that this one does not resume."""
+        if self._owns_path:
+            return
+        with container.writing(self._comm, self.path):
             if self._comm.rank == 0:
-                self.path.replace(self.path.with_name(f"{self.path.name}.previous"))
+                with self._claim.turn():
+                    if self.path.exists():
+                        length = _length_of(self.path) or 0
+                        self.path.rename(backups.make_room(self.path, length, _length_of))
+        self._remove_leftovers()
+        self._owns_path = True
 
-    def save(self) -> None:
-        run, integrator = self._run, self._run.integrator
-        tables = {f"ledger/{name}": container.whole(v) for name, v in run.record.columns.items()}
-        for i, (part, numbering) in enumerate(zip(run.system.export(run.state), self._numberings)):
+    def save(self, in_haste: bool = False) -> None:
+        """In haste, the probes are left out: they call the user's inputs, which may be slow."""
+        run, system = self._run, self._run.system
+        self.take_path()
+        # An edit that cannot be taken up fails the next slab. The state before it is still good.
+        with contextlib.suppress(EBMError):
+            run.take_up_changes()
+        parameters, tables = self._parameters.edits()
+        tables |= {_LEDGER + name: container.whole(v) for name, v in run.record.columns.items()}
+        for i, (part, numbering) in enumerate(zip(system.export(run.state), self._numberings)):
             tables[f"state/{i}"] = numbering.rows, numbering.pack(part.values[None])
+        times = run.record.columns["t"]
+        probes = {} if in_haste else signature.probed(system, self._numberings, run.state, times)
         meta = {
             **self._outline(),
             "spaces": [numbering.description for numbering in self._numberings],
-            "signature": self._signature(run.state, run.t)[0].tolist(),
+            "signature": [v for v, _ in signature.at_state(system, run.state, run.t).values()],
+            "probes": {name: value for name, (value, _) in probes.items()},
+            "energy": run.energy if math.isfinite(run.energy) else None,
+            "parameters": parameters,
             "parameters_changed": run.parameters_changed,
             "counts": run.statistics.counts,
-            "march": integrator.memory(),
+            "march": run.integrator.memory(),
         }
         container.write(self._comm, self.path, _KIND, meta, tables)
 
@@ -72,20 +96,34 @@ class Checkpoint:
                 numbering.unpack(file.read(f"state/{i}", numbering.rows))[0]
                 for i, numbering in enumerate(self._numberings)
             ]
-            columns = {name: file.read(f"ledger/{name}").ravel() for name in run.record.columns}
-        t, slack = float(columns["t"][-1]), 1e-12 * max(abs(first), abs(last))
-        if not first - slack <= t <= last + slack:
-            raise EBMError(
-                f"The checkpoint '{self.path}' is at t = {t:g}, outside `times`, which run from "
-                f"{first:g} to {last:g}. Extend `times`, or give another path."
-            )
-        state = run.system.restore(parts)
-        is_same = self._require_same_operators(meta, run.system.layout.with_ghosts(state), t)
+            columns = {name: file.read(_LEDGER + name).ravel() for name in meta["ledger"]}
+            t = float(columns["t"][-1])
+            self._require_within(t, first, last)
+            try:
+                self._parameters.take_over(file)
+                run.system.begin_run()
+                state = run.system.restore(parts)
+                has_same_energy = self._compare(meta, state, columns["t"])
+            except BaseException:
+                self._parameters.reset()
+                raise
+        run.take_up_changes()
         run.record.restore(columns)
-        run.resume_at(t, state, float(columns["energy"][-1]) if is_same else None)
+        energy = meta.get("energy", float(columns["energy"][-1]))
+        run.resume_at(t, state, energy if has_same_energy else None)
         run.parameters_changed = meta["parameters_changed"]
         run.statistics.counts.update(meta["counts"])
         run.integrator.recall(meta["march"])
+        self._remove_leftovers()
+        self._owns_path = True
+
+    def _remove_leftovers(self) -> None:
+        """Those of jobs that were killed while they wrote."""
+        prefix = container.scratch_prefix(self._comm, self.path)
+        with contextlib.suppress(OSError):
+            for path in self.path.parent.iterdir() if self._comm.rank == 0 else ():
+                if path.name.startswith(prefix):
+                    path.unlink()
 
     def _outline(self) -> dict[str, Any]:
         blocks, record = self._run.system.layout.blocks, self._run.record
@@ -95,11 +133,23 @@ class Checkpoint:
             "outputs": {name: list(shape) for name, shape in record.shapes.items()},
         }
 
+    def _require_within(self, t: float, first: float, last: float) -> None:
+        slack = 1e-12 * max(abs(first), abs(last))
+        if not first - slack <= t <= last + slack:
+            raise EBMError(
+                f"The checkpoint '{self.path}' is at t = {t:g}, outside `times`, which run from "
+                f"{first:g} to {last:g}. Extend `times`, or give another path."
+            )
+
     def _require_same_outline(self, meta: dict[str, Any]) -> None:
-        for name, own in self._outline().items():
-            if meta[name] != own:
-                what = "fields" if name == "kinds" else "ports"
-                raise self._foreign(f"another model: its {what} are {meta[name]}, not {own}")
+        own = self._outline()
+        for what, stored, present in [
+            ("fields", meta["kinds"], own["kinds"]),
+            ("ports", _ports(meta["ledger"]), _ports(own["ledger"])),
+            ("ports", meta["outputs"], own["outputs"]),
+        ]:
+            if stored != present:
+                raise self._foreign(f"another model: its {what} are {stored}, not {present}")
         names = [part.name for part in self._run.system.export(self._run.state)]
         if len(meta["spaces"]) != len(names):
             raise self._foreign("another model: it has other fields")
@@ -110,47 +160,43 @@ class Checkpoint:
                     f"and its {numbering.description['size']} here are not in the same places"
                 )
 
-    def _require_same_operators(self, meta: dict[str, Any], state: Array, t: float) -> bool:
-        values, sizes = self._signature(state, t)
-        differs = np.abs(values - meta["signature"]) > 1e-8 * sizes
-        if differs.any():
-            name = ("energy", "j", "r")[int(differs.argmax())]
-            if not meta["parameters_changed"]:
-                raise self._foreign(f"another model: its {name} differs from this one's")
-            warn(
-                f"The run in '{self.path}' had changed its parameters, and its {name} differs from "
-                "this model's. Set them as they were before you resume."
-            )
-        return not differs.any()
-
-    def _signature(self, state: Array, t: float) -> tuple[Array, Array]:
-        """H, j and r as numbers at this state, and the size of the terms in each.
-
-        Unlike a hash of the forms, these are the same under every version of UFL.
-        """
+    def _compare(self, meta: dict[str, Any], owned: Array, times: Any) -> bool:
+        """Refuse another H or r, and warn of any other change. True if H is the same."""
         system = self._run.system
-        operators, layout = system.operators(), system.layout
-        test = state.copy()
-        for i in range(len(layout.blocks)):
-            test[layout.indices(i)] *= 1 + i
-        points = Points(state[None], state[None], np.array([t]))
-        shares = []
-        with np.errstate(all="ignore"):
-            for operator in (operators.gradient, operators.j, operators.r):
-                values = operator.values(points)[0]
-                gross = np.abs(values)
-                for matrix in (operator.by_state, operator.by_effort):
-                    gross += 0.0 if matrix is None else 1e-5 * (abs(matrix) @ np.abs(state))
-                shares.append([values @ test, gross @ np.abs(test)])
-            energy = system.energy(state)
-        shares[0] = [energy, shares[0][1] + abs(energy)]
-        values, sizes = np.nan_to_num(total(layout.comm, np.array(shares)), posinf=0, neginf=0).T
-        for clock in system.clocks():
-            clock.value = self._run.t
-        return values, sizes
+        state = system.layout.with_ghosts(owned)
+        own = signature.at_state(system, state, float(times[-1]))
+        names = signature.differing(own, dict(zip(own, meta["signature"])))
+        refused = [name for name in names if name != "j"]
+        if refused and not meta["parameters_changed"]:
+            raise self._foreign(f"another model: its {refused[0]} differs from this one's")
+        if meta.get("probes"):
+            probes = signature.probed(system, self._numberings, state, times)
+            names += signature.differing(probes, meta["probes"])
+        if names:
+            cause = "had changed its parameters, and " if meta["parameters_changed"] else ""
+            warn(
+                f"The run in '{self.path}' {cause}differs from this model in its "
+                f"{', '.join(dict.fromkeys(names))}. It goes on with this model. If that is not "
+                "meant, build the model as it was at the checkpoint."
+            )
+        return "energy" not in names
 
     def _foreign(self, what: str) -> EBMError:
         return EBMError(
             f"The checkpoint '{self.path}' is from {what}. Build the model as the run that wrote "
             "it did, or give another path."
         )
+
+
+def _ports(columns: list[str]) -> list[str]:
+    return [name.removeprefix("supplied/") for name in columns if name.startswith("supplied/")]
+
+
+def _length_of(path: Path) -> int | None:
+    """Steps times unknowns, if this is a checkpoint."""
+    try:
+        with contextlib.closing(container.Reader(MPI.COMM_SELF, path, _KIND)) as file:
+            unknowns = sum(space["size"] for space in file.meta["spaces"])
+            return int(file.tables[_LEDGER + "t"]["rows"] * unknowns)
+    except EBMError:
+        return None

@@ -1,22 +1,31 @@
 """Fields written for ParaView while a run goes on."""
 
+import contextlib
+import errno
 import itertools
+import os
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy.typing as npt
-import ufl
-from dolfinx import fem, io
+from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import private
+from ebm_dolfinx._parallel import anywhere, private, shared_errors
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.io.frame import Frame
+from ebm_dolfinx.io.series import FORMATS, Series, Xdmf, set_aside, sizes_in
 from ebm_dolfinx.stepping.settings import checked_times
 from ebm_dolfinx.stepping.solution import Step
 from ebm_dolfinx.storage import container
+from ebm_dolfinx.storage.claim import Claim
 from ebm_dolfinx.system.protocol import System
+
+#: What the errors of DOLFINx, HDF5 and ADIOS2 become in Python.
+_FAILURES = (RuntimeError, OSError, ValueError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,88 +45,137 @@ class Output:
 
 
 class Writer:
-    """Writes one `Output`. All methods are collective."""
+    """Writes one `Output`, and holds its path until `close`. All methods are collective."""
 
-    def __init__(self, output: Output, system: System, times: Array, resumed_at: float | None):
-        self._path = Path(output.path)
-        if self._path.suffix not in (".bp", ".xdmf"):
-            raise EBMError(f"The output '{self._path}' must end in .bp (VTX) or .xdmf (XDMF).")
-        self._names = _chosen_fields(output, system)
-        self._mesh = next(iter(self._names)).function_space.mesh
+    def __init__(self, output: Output, system: System, times: Array):
+        # A callback may change the working directory.
+        self._path = Path(output.path).absolute()
+        if self._path.suffix not in FORMATS:
+            raise EBMError(f"The output '{output.path}' must end in .bp (VTX) or .xdmf (XDMF).")
+        self._format = FORMATS[self._path.suffix]
+        names = _chosen_fields(output, system)
         self._slack = 1e-12 * max(abs(times[0]), abs(times[-1]))
         wanted = times if output.times is None else checked_times(output.times, least=1)
         if wanted[0] < times[0] - self._slack or wanted[-1] > times[-1] + self._slack:
             raise EBMError(
-                f"The times of the output '{self._path}' must lie within the run, from "
+                f"The times of the output '{output.path}' must lie within the run, from "
                 f"{times[0]:g} to {times[-1]:g}."
             )
-        self._times = wanted if resumed_at is None else wanted[wanted > resumed_at + self._slack]
-        self._targets = self._create_targets()
-        self._vtx: Any = None
-        self._has_written = False
-        self._comm = private(self._mesh.comm)
-        with container.writing(self._comm, self._path):
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-        if resumed_at is not None:
-            stem, suffix = self._path.stem, self._path.suffix
-            names = (self._path.with_name(f"{stem}.part{n}{suffix}") for n in itertools.count(2))
-            self._path = self._comm.bcast(next(name for name in names if not name.exists()))
+        self._times = wanted
+        self._comm = private(next(iter(names)).function_space.mesh.comm)
+        self._file: Series | None = None
+        self._owns_path = False
+        with self._errors():
+            self._format.require_usable(self._path)
+        with self._errors():
+            self._frame = Frame(names, self._format is Xdmf)
+        local = sum(function.x.array.nbytes for function in self._frame.functions)
+        self._frame_size = int(self._comm.allreduce(local))
+        self._claim = Claim(self._comm, self._path)
+        try:
+            self._rehearse()
+        except BaseException:
+            self._claim.close()
+            raise
+
+    def resume_at(self, t: float) -> None:
+        """Write only later times, to a new part."""
+        self._times, self._owns_path = self._times[self._times > t + self._slack], True
+        stem, suffix = self._path.stem, self._path.suffix
+        parts = (self._path.with_name(f"{stem}.part{n}{suffix}") for n in itertools.count(2))
+        free = (part for part in parts if not any(map(os.path.lexists, self._format.files(part))))
+        self._path = self._comm.bcast(next(free))
 
     def write(self, step: Step) -> None:
         """Write the times that this slab covers."""
+        if not self._owns_path:
+            self._take_path()
         while len(self._times) and self._times[0] <= step.t + self._slack:
             t, self._times = float(self._times[0]), self._times[1:]
-            leaves = (leaf for field in self._names for _, leaf in _leaves(step(field, t), ""))
-            for target, leaf in zip(self._targets, leaves):
-                target.interpolate(leaf)
-                target.x.scatter_forward()
-            try:
-                self._write_targets(t)
-            except (RuntimeError, OSError, ValueError) as error:
-                raise EBMError(f"Cannot write '{self._path}': {error}") from error
+            self._frame.fill(step, t)
+            with self._errors():
+                if self._comm.rank == 0:
+                    self._require_room()
+            with self._errors():
+                self._opened().write(t)
+
+    def finish(self) -> None:
+        file, self._file = self._file, None
+        with self._errors():
+            if file is not None:
+                file.close()
 
     def close(self) -> None:
-        if self._vtx is not None:
-            self._vtx.close()
+        """After an exception, which a second one must not hide."""
+        with contextlib.suppress(*_FAILURES):
+            if self._file is not None:
+                self._file.close()
+        self._claim.close()
 
-    def _write_targets(self, t: float) -> None:
-        if self._path.suffix == ".bp":
-            if self._vtx is None:
-                self._vtx = io.VTXWriter(self._mesh.comm, self._path, self._targets, engine="BP4")
-            self._vtx.write(t)
-            return
-        # Closed after each time, so that a killed job leaves a file that can be read.
-        with io.XDMFFile(self._mesh.comm, self._path, "a" if self._has_written else "w") as file:
-            if not self._has_written:
-                file.write_mesh(self._mesh)
-            for target in self._targets:
-                file.write_function(target, t)
-        self._has_written = True
+    def _opened(self) -> Series:
+        if self._file is None:
+            self._file = self._format(self._path, self._frame.functions)
+        return self._file
 
-    def _create_targets(self) -> list[fem.Function]:
-        """VTX takes one Lagrange element for all; XDMF that of the mesh, or a value per cell."""
-        leaves = [pair for field, name in self._names.items() for pair in _leaves(field, name)]
-        elements = [leaf.ufl_element() for _, leaf in leaves]
-        continuous = [element.sobolev_space == ufl.H1 for element in elements]
-        if self._path.suffix == ".bp":
-            degree = max(1, *(element.embedded_superdegree for element in elements))
-            kinds = [("Lagrange" if all(continuous) else "DG", degree)] * len(leaves)
-        else:
-            degree = self._mesh.ufl_domain().ufl_coordinate_element().degree
-            kinds = [("Lagrange", degree) if smooth else ("DG", 0) for smooth in continuous]
-        return [
-            fem.Function(fem.functionspace(self._mesh, (*kind, leaf.ufl_shape)), name=name)
-            for kind, (name, leaf) in zip(kinds, leaves)
-        ]
+    def _rehearse(self) -> None:
+        """Only DOLFINx knows all that it cannot write, so it is tried before the first slab."""
+        folder = None
+        with self._errors():
+            if self._comm.rank == 0:
+                folder = tempfile.mkdtemp(".partial", self._path.name, self._path.parent)
+        path = Path(self._comm.bcast(folder), self._path.name)
+        try:
+            with self._errors():
+                os.listdir(path.parent)
+                if self._comm.rank == 0:
+                    self._require_room()
+            with self._errors():
+                trial = self._format(path, self._frame.functions)
+                trial.write(0.0)
+                trial.close()
+            with self._errors():
+                self._frame_size = sum(sizes_in(self._format.files(path)))
+        finally:
+            if self._comm.rank == 0:
+                shutil.rmtree(path.parent, ignore_errors=True)
 
+    def _take_path(self) -> None:
+        """Move an earlier run's files, with its later parts, into a folder beside them."""
+        moves = []
+        with self._errors():
+            if self._comm.rank == 0:
+                moves = set_aside(self._path)
+        self._owns_path = True
+        if anywhere(self._comm, moves):
+            # ADIOS2 empties its folder as it opens it, so the user's own files return after that.
+            with self._errors():
+                self._opened()
+            with self._errors():
+                for source, target in moves:
+                    source.rename(target)
 
-def _leaves(function: fem.Function, name: str) -> Iterator[tuple[str, fem.Function]]:
-    element = function.ufl_element()
-    if element.is_mixed:
-        for i in range(element.num_sub_elements):
-            yield from _leaves(function.sub(i), f"{name}_{i}")
-    elif not element.is_real:
-        yield name, function
+    def _require_room(self) -> None:
+        """ADIOS2 and HDF5 wait for ever for a rank that has failed, so failure is forestalled."""
+        self._format.require_usable(self._path)
+        needed, disk = self._frame_size, shutil.disk_usage(self._path.parent)
+        if disk.total and disk.free < needed:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        # One byte at the end of a sparse file meets quotas and limits on a file's size.
+        with tempfile.TemporaryFile(dir=self._path.parent, buffering=0) as probe:
+            probe.seek(max(sizes_in(self._format.files(self._path)), default=0) + needed)
+            probe.write(b"0")
+
+    @contextlib.contextmanager
+    def _errors(self) -> Iterator[None]:
+        with shared_errors(self._comm):
+            try:
+                yield
+            except _FAILURES as error:
+                raise EBMError(
+                    f"Cannot write '{self._path}': {str(error).strip().rstrip('.')}. Check the "
+                    "folder, its permissions and its free space; or try the other format, or "
+                    "fewer `fields`."
+                ) from error
 
 
 def _chosen_fields(output: Output, system: System) -> dict[fem.Function, str]:
