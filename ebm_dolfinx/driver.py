@@ -103,7 +103,7 @@ def solve(
         writers = [stack.enter_context(closing(Writer(o, run.system, grid))) for o in outputs]
         file = None
         if checkpoint is not None:
-            file = stack.enter_context(closing(Checkpoint(checkpoint, model, run)))
+            file = stack.enter_context(closing(Checkpoint(checkpoint, run)))
             if resume and file.exists():
                 file.load(grid[0], grid[-1])
                 for writer in writers:

@@ -11,7 +11,6 @@ from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.io import signature
 from ebm_dolfinx.io.parameters import Parameters
-from ebm_dolfinx.model.base import BaseModel
 from ebm_dolfinx.stepping.run import Run
 from ebm_dolfinx.storage import backups, container
 from ebm_dolfinx.storage.claim import Claim
@@ -24,7 +23,7 @@ _LEDGER = "ledger/"
 class Checkpoint:
     """The checkpoint file of one run, which holds its path until `close`. All is collective."""
 
-    def __init__(self, path: container.PathLike, model: BaseModel, run: Run):
+    def __init__(self, path: container.PathLike, run: Run):
         # A callback may change the working directory.
         self.path, self._run, self._comm = Path(path).absolute(), run, run.system.comm
         parts = run.system.export(run.state)
@@ -33,7 +32,7 @@ class Checkpoint:
         self._numberings = [
             numberings[id(part if part.space is None else part.space)] for part in parts
         ]
-        self._parameters = Parameters(self._comm, model)
+        self._parameters = Parameters(run.system)
         self._owns_path = False
         with container.writing(self._comm, self.path):
             if self.path.is_dir():

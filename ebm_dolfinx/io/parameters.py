@@ -1,48 +1,38 @@
-"""The Constants and coefficient Functions that a callback may edit, for checkpoints."""
+"""The Constants, coefficient Functions and arrays that a callback may edit, for checkpoints."""
 
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ebm_dolfinx._parallel import largest
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.forms import symbolic
-from ebm_dolfinx.forms.form_system import FormSystem
-from ebm_dolfinx.model.base import BaseModel
-from ebm_dolfinx.model.boundary import Dirichlet
 from ebm_dolfinx.storage import container
 from ebm_dolfinx.storage.numbering import Numbering, Plain, numbering_of
+from ebm_dolfinx.system.protocol import System
 
 #: Two jobs that compute the same start for a parameter agree to this share of its size.
 _TOLERANCE = 1e-8
 
 
 class _Parameter:
-    """A user's array, or the entries `sources` of it that belong at `places` in a space."""
-
-    def __init__(self, owner: Any, space: Any, places: Any = slice(None), sources: Any = None):
-        self._array, self._space, self._places = _array_of(owner), space, places
-        self._sources = places if sources is None else sources
-        self._size = len(self._array) if sources is None else len(fem.Function(space).x.array)
+    def __init__(self, owner: Any, space: fem.FunctionSpace | None):
+        self._space = space
+        self._array = getattr(owner, "value", owner) if self._space is None else owner.x.array
         self.start = self.read()
 
     @cached_property
     def numbering(self) -> Numbering | Plain:
-        return numbering_of(self._space, self._size)
+        return numbering_of(self._space, len(self.start))
 
     def read(self) -> Array:
-        values = np.zeros(self._size)
-        values[self._places] = self._array[self._sources]
-        return values
+        return np.array(self._array, dtype=np.float64).ravel()
 
     def write(self, values: Array) -> None:
-        self._array[self._sources] = values[self._places]
+        if not np.array_equal(values, self.read()):
+            self._array[...] = values.reshape(self._array.shape)
 
 
 class Parameters:
@@ -52,8 +42,11 @@ class Parameters:
     has been given it on purpose, and keeps it. All methods are collective.
     """
 
-    def __init__(self, comm: MPI.Comm, model: BaseModel):
-        self._comm, self._items = comm, [*_of_forms(model._system), *_of_boundaries(model)]
+    def __init__(self, system: System):
+        self._comm = system.comm
+        pairs = [(owner, _space_of(owner, system)) for owner in system.parameters()]
+        # Without its element, a Function's values have no order that another job could follow.
+        self._items = [_Parameter(o, V) for o, V in pairs if V is not None or not hasattr(o, "x")]
 
     def edits(self) -> tuple[dict[str, Any], dict[str, tuple[container.Rows, Array]]]:
         """A description and a table for each that has changed."""
@@ -86,45 +79,19 @@ class Parameters:
             item.write(item.start)
 
 
-def _array_of(owner: Any) -> Array:
-    return np.asarray(owner.x.array if hasattr(owner, "x") else owner.value).reshape(-1)
+def _space_of(owner: Any, system: System) -> Any:
+    """A DirichletBC gives its data as a C++ object, with the element of part of a field."""
+    bare = getattr(owner, "function_space", None)
+    if bare is None or isinstance(bare, fem.FunctionSpace):
+        return bare
+    fields = [field for field in system.fields().values() if isinstance(field, fem.Function)]
+    for like in (space for field in fields for space in _with_parts(field.function_space)):
+        if like.mesh._cpp_object is bare.mesh and like.element.signature == bare.element.signature:
+            return fem.FunctionSpace(like.mesh, like.ufl_element(), bare)
+    return None
 
 
-def _of_terminals(terminals: Any) -> Iterator[_Parameter]:
-    """In the order of their creation, which each run of a script repeats."""
-    for item in sorted(terminals, key=lambda p: (isinstance(p, fem.Function), p.count())):
-        yield _Parameter(item, item.function_space if isinstance(item, fem.Function) else None)
-
-
-def _of_forms(system: Any) -> Iterator[_Parameter]:
-    if isinstance(system, FormSystem):
-        yield from _of_terminals(system._watch._parameters)
-    for part in [system.full] if hasattr(system, "full") else getattr(system, "_systems", ()):
-        yield from _of_forms(part)
-
-
-def _of_boundaries(model: Any) -> Iterator[_Parameter]:
-    stated = getattr(model, "_statement", None)
-    if stated is None:
-        return
-    for field, conditions in stated.bcs.items():
-        for condition in conditions if isinstance(conditions, list | tuple) else [conditions]:
-            if isinstance(condition, Dirichlet):
-                for data in condition.value, condition.effort:
-                    if isinstance(data, ufl.core.expr.Expr):
-                        yield from _of_terminals(symbolic.terminals(data) - {stated.t})
-            elif hasattr(condition.g, "x"):
-                yield _of_function_bc(condition, field)
-            elif stated.t is None or not np.shares_memory(condition.g.value, stated.t.value):
-                yield _Parameter(condition.g, None)
-
-
-def _of_function_bc(bc: fem.DirichletBC, field: fem.Function) -> _Parameter:
-    """DOLFINx hides which entries of the data go where, so it is asked to place their numbers."""
-    array, numbers = _array_of(bc.g), np.full(len(field.x.array), -1.0)
-    values = array.copy()
-    array[:] = np.arange(len(array))
-    bc.set(numbers)
-    array[:] = values
-    places = np.flatnonzero(numbers >= 0)
-    return _Parameter(bc.g, field.function_space, places, numbers[places].astype(int))
+def _with_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    yield space
+    for i in range(space.num_sub_spaces):
+        yield from _with_parts(space.sub(i))
