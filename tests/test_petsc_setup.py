@@ -53,6 +53,12 @@ def test_missing_options_file(monkeypatch, tmp_path):
         solve_with(monkeypatch, "-options_file", str(tmp_path / "none"))
 
 
+def test_log_format_that_comes_too_late(monkeypatch, database):
+    with pytest.warns(ebm.EBMWarning, match="PETSC_OPTIONS"):
+        solve_with(monkeypatch, "-log_view", ":log.xml:ascii_xml")
+    assert not database.hasName("log_view")
+
+
 def test_old_petsc4py_is_refused(monkeypatch):
     monkeypatch.setattr(petsc4py, "__version__", "3.23.5")
     _environment._check()

@@ -9,7 +9,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._errors import EBMError, warn
 
 #: Stands in for an argument of the script's own, so that no option takes it for its value.
 _PLACEHOLDER = "-script"
@@ -28,6 +28,10 @@ def _insert(words: tuple[str, ...]) -> None:
     database = PETSc.Options()
     given = _parsed(" ".join(map(_quoted, words)))
     inherited = _parsed(os.environ.get("PETSC_OPTIONS", "")) if given else {}
+    is_nested = given.get("log_view", "").endswith(("ascii_xml", "ascii_flamegraph"))
+    if is_nested and not database.hasName("log_view"):
+        del given["log_view"]
+        warn("That format of -log_view must be known as PETSc starts. Give it in PETSC_OPTIONS.")
     for name, value in given.items():
         if not database.hasName(name) or database.getString(name, "") == inherited.get(name):
             database[name] = value or None
