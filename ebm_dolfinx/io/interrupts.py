@@ -51,7 +51,8 @@ class Interrupts:
             brake.reset(token)
 
     def _note(self, number: int, frame: object) -> None:
-        if number == self.received == signal.SIGINT:
+        is_booking = self._brake is not None and not self._brake.is_pulled()
+        if number == self.received == signal.SIGINT and not is_booking:
             raise KeyboardInterrupt
         if not self.received:
             self.received = number

@@ -39,28 +39,30 @@ class Loop:
         try:
             with contextlib.suppress(Abandoned):
                 self._advance(grid)
-            received = largest(self._comm, np.array([float(self.interrupts.received)]))[0]
-            if received:
+            if self._signal():
                 self._save(in_haste=True)
             for writer in self.writers:
                 writer.finish()
             self._save()
-            if received:
-                stop_for(int(received))
+            if number := self._signal():
+                stop_for(number)
         except BaseException as error:
             # An exception that only some ranks have must not leave them waiting for the others.
             if all_arrive(meeting):
                 self._rescue(error)
             raise
 
+    def _signal(self) -> int:
+        return int(largest(self._comm, np.array([float(self.interrupts.received)]))[0])
+
     def _advance(self, grid: Array) -> None:
-        steps, record = self.run.steps(grid), self.run.record
+        steps = self.run.steps(grid)
 
         def is_unfinished() -> bool:
-            return len(record) == done
+            return self.run.t == t
 
         while True:
-            done = len(record)
+            t = self.run.t
             with self.interrupts.abandoning(is_unfinished):
                 step = next(steps, None)
             if step is None or self._ends_with(step):
@@ -81,6 +83,10 @@ class Loop:
             return False
         votes = [self._call_back(step), self.interrupts.received, *self.schedule.after(step.index)]
         stop, received, is_due, was_slow = largest(self._comm, np.array(votes, dtype=float))
+        if self.callback is not None and self.checkpoint is not None:
+            # Here no signal breaks in and leaves it half done. Its errors recur in the next slab.
+            with contextlib.suppress(EBMError):
+                self.run.take_up_changes()
         if stop or received:
             return True
         if is_due or was_slow:
