@@ -7,7 +7,7 @@ from typing import Any, Self
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.stepping.run import Run
-from ebm_dolfinx.stepping.settings import Settings, require_positive
+from ebm_dolfinx.stepping.settings import Settings, real_number, require_positive
 from ebm_dolfinx.stepping.solution import Solution, Step
 
 
@@ -21,9 +21,14 @@ class Stepper:
         model: The model. Its fields hold the start, and the state after each step.
         t0: The start time. The default is the value of the model's `t`, or else 0.
         degree: The polynomial degree k in time, from 1 to 10. Odd degrees suit constraints best.
+        damping: From 0, the paper's scheme of order 2k at the nodes, to 1, which is L-stable and
+            of order 2k - 1. What it takes is booked as the loss "damping". By default fixed steps
+            are undamped, and adaptive ones are damped from when they begin to ring; a model
+            without r then still keeps its energy.
         rtol, atol: With either, steps adapt. The error that a step leaves in each z1 and z2
             field is kept below `atol + rtol * size`. Without `atol`, `size` is the largest
-            magnitude that the field has had; with it, the present one.
+            magnitude that the field has had; with it, the present one, and for a lumped or matrix
+            field that of each entry. `atol` may be a dict with a value for each field.
         first_step, min_step, max_step: Limits for adaptive steps.
         quadrature_points: Gauss points for j, r and g; at least k. The default is at least k + 1.
         projection_points: Gauss points for the gradient of H. The default is exact for a
@@ -45,8 +50,9 @@ class Stepper:
         *,
         t0: float | None = None,
         degree: int = 3,
+        damping: float | None = None,
         rtol: float | None = None,
-        atol: float | None = None,
+        atol: float | Mapping[Any, Any] | None = None,
         first_step: float | None = None,
         min_step: float | None = None,
         max_step: float | None = None,
@@ -62,6 +68,7 @@ class Stepper:
         system = system_of(model)
         settings = Settings(
             degree,
+            damping,
             rtol,
             atol,
             first_step,
@@ -78,8 +85,8 @@ class Stepper:
         )
         if t0 is None:
             t0 = next((float(clock.value) for clock in system.clocks()), 0.0)
-        if not math.isfinite(t0):
-            raise EBMError(f"The start time must be finite, but is {t0}.")
+        if not math.isfinite(real_number(t0)):
+            raise EBMError(f"The start time must be a finite number, but is {t0!r}.")
         self._run = Run(system, settings, float(t0))
 
     @property
@@ -104,10 +111,10 @@ class Stepper:
             ConvergenceError: If the slab cannot be solved. The stepper stays as it was, and can
                 be asked for a shorter step.
         """
-        require_positive("dt", dt)
+        dt = require_positive("dt", dt)
         if self._run.t + dt == self._run.t:
             raise EBMError(f"dt = {dt:g} is too small to change t = {self._run.t:g}.")
-        return self._run.step_towards(self._run.t + dt, dt)
+        return self._run.step_towards(self._run.t + dt)
 
     def close(self) -> None:
         """Bring the fields up to date and free the PETSc objects. `solution` stays available."""

@@ -1,5 +1,7 @@
 """Adaptive steps, automatic quadrature, and the nonlinear solve on hard models."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import paper_models
 import pendulum
@@ -18,6 +20,7 @@ from helpers import (
     relative_defect,
     square,
 )
+from scipy.integrate import solve_ivp
 from ufl import dot, dx, grad, inner, ln
 
 import ebm_dolfinx as ebm
@@ -69,7 +72,8 @@ def test_rough_data_rings_at_a_fixed_step_but_not_adaptively():
     errors = []
     for times, options in (np.linspace(0, 0.5, 11), {}), ([0, 0.5], {"rtol": 1e-5}):
         u = function(line, values=lambda x: np.sign(0.5 - x[0]))
-        assert relative_defect(ebm.solve(heat(u, "z2"), times, **options)) < 1e-11
+        with nullcontext() if options else pytest.warns(ebm.EBMWarning, match="'u'.*damping=1"):
+            assert relative_defect(ebm.solve(heat(u, "z2"), times, **options)) < 1e-11
         x = u.function_space.tabulate_dof_coordinates()[:, 0]
         errors.append(distance(u, 4 / np.pi * np.exp(-0.5 * np.pi**2) * np.cos(np.pi * x)))
     assert errors[0] > 0.1
@@ -176,7 +180,8 @@ def test_logarithmic_potential_with_degenerate_mobility_from_noise(times, option
         j=lambda e, phi: (e[w] * phi[v] - e[v] * phi[w]) * dx,
         r=lambda e, phi: (1 - v**2) * inner(grad(e[w]), grad(phi[w])) * dx,
     )
-    solution = ebm.solve(model, times, **options)
+    with nullcontext() if options else pytest.warns(ebm.EBMWarning, match="not resolve 'v'"):
+        solution = ebm.solve(model, times, **options)
     assert relative_defect(solution) < 1e-10
     assert integral(v * dx) == pytest.approx(mass, abs=1e-13)
     assert peak(v.x.array) > 0.8
@@ -196,6 +201,14 @@ def test_recovers_from_trial_states_outside_the_domain_of_h():
 
     assert relative_defect(ebm.solve(build(), [0, 0.15, 0.2], degree=1)) < 1e-11
     assert any(outside)
+    # As one slab of degree 1 this step has no solution: the mean of the logarithm stays above -1.
+    model = build()
+    with pytest.warns(ebm.EBMWarning, match="from t = 0 was taken as .* shorter slabs"):
+        solution = ebm.solve(model, [0, 0.25], degree=1, store=True)
+    assert relative_defect(solution) < 1e-11
+    assert solution.t.tolist() == [0, 0.25]
+    exact = solve_ivp(lambda t, x: -6 - np.log(x), [0, 0.25], [1], t_eval=[0.1, 0.25], rtol=1e-9).y
+    assert solution("z1", [0.1, 0.25]) == pytest.approx(exact.T, abs=1e-2)
     outside.clear()
     model = build()
     ebm.solve(model, [0, 5], rtol=1e-6, first_step=5)

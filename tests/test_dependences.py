@@ -11,7 +11,6 @@ from ufl import dS, ds, dx, inner
 import ebm_dolfinx as ebm
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model.terminals import resolved
-from ebm_dolfinx.system.time_watch import TimeWatch
 
 pytestmark = pytest.mark.parallel
 TIMES = np.linspace(0, 1, 11)
@@ -117,13 +116,13 @@ def test_time_that_was_not_passed():
     with pytest.warns(ebm.EBMWarning, match=r"Model\(t=t\)"):
         decay(u, ports=source(u, 2 * t))
     t.value = 0.01
-    system = decay(u, ports=source(u, 2 * t))._system
+    model = decay(u, ports=source(u, 2 * t))
 
     def march(value):
-        watch = TimeWatch(system)
-        for start, end in zip(TIMES, TIMES[1:]):
-            t.value = value(end)
-            watch.observe(start, end)
+        with ebm.Stepper(model) as stepper:
+            for end in TIMES[1:]:
+                t.value = value(end)
+                stepper.step(0.1)
 
     march(lambda end: 3 * end)
     with pytest.warns(ebm.EBMWarning, match="set to the time") as caught:

@@ -29,7 +29,8 @@ from hypothesis import strategies as st
 from ufl import ds, dx, grad, inner
 
 import ebm_dolfinx as ebm
-from ebm_dolfinx.slab.equations import Slab, galerkin
+from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.slab.scheme import galerkin
 from ebm_dolfinx.slab.statistics import Statistics
 
 

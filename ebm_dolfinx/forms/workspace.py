@@ -101,7 +101,7 @@ def block_of(space: fem.FunctionSpace, name: str, kind: Kind) -> Block:
     ghosts = (index_map.ghosts[:, None] * width + np.arange(width)).ravel()
     name = f"the effort of {name}" if kind == "effort" else name
     if not space.ufl_element().is_mixed:
-        return Block(name, kind, size, ghosts, width)
+        return Block(name, kind, size, ghosts, width, separate=space.ufl_element().is_real)
     parts: Indices = np.zeros(size + len(ghosts), dtype=np.intp)
     for part in range(space.num_sub_spaces):
         parts[space.sub(part).dofmap.list] = part

@@ -48,11 +48,9 @@ class LinearSolver:
         prefix, layout = ksp.getOptionsPrefix() or "", slab.layout
         self._chooses_type = not options.is_set(prefix, "ksp_type")
         self._chooses_rtol = not options.is_set(prefix, "ksp_rtol")
-        whole = not iterative and is_small(layout, slab.k)
-        self._usual = Preconditioner(slab, spatial, whole=whole, iterative=iterative)
-        self._last_resort: Preconditioner | None = None
-        self.preconditioner = self._usual
         self.jacobian: Jacobian | None = None
+        self._last_resort: Preconditioner | None
+        self._make_preconditioner()
         self._sizes: Array | float = 1.0
         self._shape = (slab.k, layout.size)
 
@@ -95,7 +93,20 @@ class LinearSolver:
         """The slab matrix, if the user's preconditioner needs one."""
         return None if self._assembly is None else self._assembly.mat
 
-    def renew(self, x: Array, true: bool = False, refactor: bool = True) -> None:
+    @property
+    def keeps_linear_equations(self) -> bool:
+        """Whether one correction meets equations such as that of mass to round-off."""
+        return self._assembly is None and self._chooses_type and not self._iterative
+
+    def follow_scheme(self) -> bool:
+        """True if the slab's damping has changed, so that there are no factors now."""
+        if self._slab.scheme.matrix is self._matrix:
+            return False
+        self._close_preconditioners()
+        self._make_preconditioner()
+        return True
+
+    def renew(self, x: Array, true: bool = False) -> None:
         """Linearise at x. Unless `true`, the Jacobian may be frozen over the slab."""
         if not true:
             self.preconditioner = self._usual
@@ -107,7 +118,7 @@ class LinearSolver:
             self._ksp.setOperators(self._assembly.sparse(jacobian.pieces(jacobian.matrix)))
         elif whole:
             self.preconditioner.set_up(jacobian)
-        elif refactor:
+        else:
             self.preconditioner.set_up(self._slab.jacobian(x, frozen=True) if true else jacobian)
         self.jacobian = jacobian
 
@@ -160,12 +171,69 @@ class LinearSolver:
             solution = self.solve(residual, sizes, _NEWTON_RTOL)
         return -solution
 
+    def response(self, residual: Array, weights: Array) -> Array:
+        """The change of the state that a residual causes: h (B + h C)^-1, with h = shift * tau.
+
+        Args:
+            weights: 1 over the size of a change that matters, for each owned unknown.
+        """
+        return np.asarray(self.shift * self._slab.tau * self._stage(residual, weights))
+
+    def slow_part(self, change: Array, weights: Array) -> Array:
+        """A change of the state without its stiff modes: (B + h C)^-1 B."""
+        jacobian, layout = self.jacobian, self._slab.layout
+        assert jacobian is not None
+        rates = np.where(layout.differential[: layout.size], change, 0.0)
+        return self._stage(self._times_b(jacobian, rates), weights / self._slab.tau)
+
     def close(self) -> None:
-        for item in (self._usual, self._last_resort, self._assembly):
-            if item is not None:
-                item.close()
+        self._close_preconditioners()
+        if self._assembly is not None:
+            self._assembly.close()
         for petsc_object in (self.shell, self._rhs, self._solution):
             petsc_object.destroy()
+
+    def _stage(self, rhs: Array, weights: Array) -> Array:
+        """A solve of spatial size, as the slab's solve along an eigenvector of A."""
+        sizes = None
+        if self._iterative:
+            largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
+            sizes = 1 / np.maximum(largest, _NO_SIZE)
+        return np.asarray(self._dual @ self.solve(np.outer(self._eigenvector, rhs), sizes))
+
+    @staticmethod
+    def _times_b(jacobian: Jacobian, rates: Array) -> Array:
+        """B, or its mean over the slab, times an owned vector."""
+        if all(rule is None for _, rule in jacobian.parts):
+            return np.asarray(jacobian.spatial_product(jacobian.by_effort, rates[None])[0])
+        layout, local = jacobian.layout, jacobian.layout.with_ghosts(rates)
+        result = np.zeros(layout.local_size)
+        for (by_state, rows, columns, values), rule in jacobian.parts:
+            if not by_state:
+                mean = values[0] if rule is None else rule.weights @ values
+                result += np.bincount(rows, mean * local[columns], len(result))
+        result = layout.summed(result)
+        if jacobian.constraints is not None:
+            result[jacobian.constraints.dropped] = 0.0
+        return result
+
+    def _make_preconditioner(self) -> None:
+        slab, iterative = self._slab, self._iterative
+        whole = not iterative and is_small(slab.layout, slab.k)
+        self._usual = Preconditioner(slab, self._spatial_prefix, whole=whole, iterative=iterative)
+        self._last_resort = None
+        self.preconditioner, self.jacobian, self._matrix = self._usual, None, slab.scheme.matrix
+        values, vectors = np.linalg.eig(self._matrix)
+        i = int(np.argmax(values.real))
+        self.shift = float(values[i].real)
+        # A complex pair gives half of the solve each.
+        dual = np.linalg.inv(vectors)[i] * (2 if values[i].imag else 1)
+        self._eigenvector, self._dual = vectors[:, i].real, dual.real
+
+    def _close_preconditioners(self) -> None:
+        for preconditioner in (self._usual, self._last_resort):
+            if preconditioner is not None:
+                preconditioner.close()
 
     def _filled(self, sizes: Array, rhs: Array) -> Array:
         """A field that starts from rest takes its size from the correction."""

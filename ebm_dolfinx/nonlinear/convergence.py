@@ -28,6 +28,8 @@ _NOISE_SCALE = 1e12
 _NOISE_MARGIN = 8.0
 #: Round-off above this share of every field is a sign of a singular or wildly wrong Jacobian.
 _SANE_NOISE = 1e-6
+#: An iterate this much larger than the result and than all of the run's past was far off.
+_WILD = 1e3
 
 
 class Patience(NamedTuple):
@@ -64,6 +66,36 @@ def is_too_slow(errors: Sequence[float], patience: Patience) -> bool:
         return True
     rate, span = patience
     return len(errors) > span and errors[-1] > rate**span * errors[-span - 1]
+
+
+class Goal(NamedTuple):
+    """When to stop, given the last corrections' `errors` relative to x.
+
+    Their `shares` are relative to the error that the step controller allows, or 0 without one.
+
+    Attributes:
+        tolerance: The error of a slab that is solved to the end.
+        loose: An error at which it may stop early; 0 if there is none.
+        may_stop_early: Whether stopping early would leave the model's constraints intact.
+        defect: The balance of a slab that stops early is closed to this.
+    """
+
+    tolerance: float = TOLERANCE
+    loose: float = 0.0
+    may_stop_early: bool = False
+    defect: float = 0.0
+
+    def is_solved(self, errors: Sequence[float], shares: Sequence[float]) -> bool:
+        """An entry that is tiny beside its field may need more digits than the field does."""
+        return is_converged(errors, self.tolerance) and (
+            is_converged(shares, 1.0) or has_stalled(shares)
+        )
+
+    def is_enough(self, errors: Sequence[float], shares: Sequence[float]) -> bool:
+        """Only from the second correction on: the first is what meets the linear equations."""
+        if not self.may_stop_early or len(errors) < 2:
+            return False
+        return is_converged(errors, self.loose) or (shares[-1] > 0 and is_converged(shares, 1.0))
 
 
 class Scales:
@@ -104,6 +136,14 @@ class Scales:
         """Whether it is below `level` times the largest size that each field has ever had."""
         noise = 0.0 if self.noise is None else _NOISE_MARGIN * self.noise
         return bool((peaks <= level * (sizes + self._history) + TINY + noise).all())
+
+    def is_wild(self, former: Array, sizes: Array) -> bool:
+        """Whether what was found at an iterate with the `former` peaks says nothing at `sizes`.
+
+        A Jacobian or a noise from far out is huge, and would make any correction look final.
+        """
+        known = sizes + self._history
+        return bool((former > _WILD * known)[known > 0].any())
 
     def is_noisy(self, sizes: Array) -> bool:
         """Whether round-off, not the tolerance, limits some field."""

@@ -9,6 +9,7 @@ from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.anderson import Anderson
+from ebm_dolfinx.nonlinear.closure import closing_length
 from ebm_dolfinx.nonlinear.norm import Correction, CorrectionNorm
 from ebm_dolfinx.slab.failure import SlabFailure
 
@@ -46,6 +47,7 @@ class Iteration:
 
     Attributes:
         correction: The last one that `chord` made.
+        fell_short: Whether `chord` stalled above the error that the caller allows.
     """
 
     def __init__(
@@ -55,10 +57,10 @@ class Iteration:
         anderson: Anderson,
         evaluate: Callable[[Array], Array | None],
         advance: Callable[[], None],
-        tolerance: float,
+        goal: convergence.Goal,
     ):
         self._linear, self._norm, self._scales, self._anderson = linear, norm, norm.scales, anderson
-        self._evaluate, self._advance, self._tolerance = evaluate, advance, tolerance
+        self._evaluate, self._advance, self._goal = evaluate, advance, goal
 
     def chord(self, start: Iterate, sizes: Array, fresh: bool) -> tuple[Iterate, bool]:
         """Iterate with the Jacobian at hand. Returns the best iterate, and whether it is solved.
@@ -72,36 +74,44 @@ class Iteration:
         patience = convergence.CHEAP_FACTORS if cheap else convergence.COSTLY_FACTORS
         patience = convergence.FRESH_FACTORS if fresh else patience
         peaks: list[Array] = []
-        best, best_peaks = start, None
+        shares: list[float] = []
+        best, best_peaks, self.fell_short = start, None, False
         while True:
             step = norm.measure(x, -self._linear.solve(residual, scales.of(sizes)))
             self.correction, sizes = step, step.sizes
             if not np.isfinite(sizes).all():
                 return best, False
-            peaks = [*peaks, step.peaks][-_MEMORY:]
+            peaks, shares = [*peaks, step.peaks][-_MEMORY:], [*shares, step.share][-_MEMORY:]
             errors = [scales.error(each, sizes) for each in peaks]
             had_noise = scales.noise is not None
-            if convergence.is_converged(errors, self._tolerance) or (
+            if self._goal.is_solved(errors, shares) or (
                 convergence.has_stalled(errors) and norm.is_round_off(x, step)
             ):
                 self._advance()
+                self.fell_short = not convergence.is_converged(shares, 1.0)
                 return Iterate(x + step.vector, residual), True
             if len(errors) == 1 or (scales.noise is not None and not had_noise):
                 self._anderson.restart(norm.weights(sizes))
                 errors = [scales.error(each, sizes) for each in peaks]
             if best_peaks is None or errors[-1] < scales.error(best_peaks, sizes):
                 best, best_peaks = Iterate(x, residual), step.peaks
-            if convergence.is_too_slow(errors, patience):
+            is_enough = self._goal.is_enough(errors, shares)
+            if not is_enough and convergence.is_too_slow(errors, patience):
                 return best, False
-            if cheap and (len(errors) == 1 or errors[-1] < _UNMIXED_RATE * errors[-2]):
-                x = x + step.vector
+            if is_enough or (
+                cheap and (len(errors) == 1 or errors[-1] < _UNMIXED_RATE * errors[-2])
+            ):
+                moved = x + step.vector
             else:
-                x = self._anderson.next(x, step.vector)
-            new_residual = self._evaluate(x)
-            if new_residual is None:
+                moved = self._anderson.next(x, step.vector)
+            if (new_residual := self._evaluate(moved)) is None:
                 return best, False
-            residual = new_residual
             self._advance()
+            if is_enough:
+                closed = self._closed(Iterate(x, residual), Iterate(moved, new_residual), step)
+                if closed is not None:
+                    return Iterate(closed, new_residual), True
+            x, residual = moved, new_residual
 
     def damped_newton(self, start: Iterate, sizes: Array) -> Array:
         """Newton's method, damped so that each correction is smaller than the last.
@@ -120,7 +130,7 @@ class Iteration:
             if not np.isfinite(step.sizes).all():
                 raise SlabFailure("the Newton correction is NaN or infinite")
             sizes = np.maximum(step.sizes, step.peaks)
-            if norm.error(step) <= self._tolerance:
+            if norm.error(step) <= self._goal.tolerance:
                 return x + step.vector
             share = min(1.0, _BOLDER * share)
             while (trial := self._try(x, step, share, sizes)) is None:
@@ -135,8 +145,21 @@ class Iteration:
             self._advance()
             errors = [norm.error(step), norm.error(following)]
             is_quadratic = share == 1 and errors[0] < _QUADRATIC
-            if is_quadratic and convergence.is_converged(errors, self._tolerance):
+            if is_quadratic and convergence.is_converged(errors, self._goal.tolerance):
                 return x + following.vector
+
+    def _closed(self, before: Iterate, after: Iterate, step: Correction) -> Array | None:
+        """The point along the last correction at which the balance closes, if one is near."""
+        norm = self._norm
+
+        def defect(length: float) -> float:
+            x = before.x + length * step.vector
+            residual = self._evaluate(x)
+            return np.nan if residual is None else norm.defect(x, residual)
+
+        ends = norm.defect(*before), norm.defect(*after)
+        length = closing_length(defect, *ends, self._goal.defect)
+        return None if length is None else before.x + length * step.vector
 
     def _try(
         self, x: Array, step: Correction, share: float, sizes: Array

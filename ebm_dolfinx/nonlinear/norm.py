@@ -12,22 +12,34 @@ from ebm_dolfinx.slab.equations import Slab
 
 
 class Correction(NamedTuple):
-    """A Newton correction, its peak in each group, and the peaks of the corrected x."""
+    """A Newton correction, its peak in each group, and the peaks of the corrected x.
+
+    Attributes:
+        share: Its largest entry, as a share of the error that the caller allows.
+    """
 
     vector: Array
     peaks: Array
     sizes: Array
+    share: float = 0.0
 
 
 class CorrectionNorm:
-    """Brings vectors to the numbers that `Scales` judges. All methods are collective."""
+    """Brings vectors to the numbers that `Scales` judges. All methods are collective.
 
-    def __init__(self, slab: Slab, linear: LinearSolver, scales: Scales):
+    Args:
+        allowed: 1 over the error that may be left in each owned unknown, if the caller has one.
+    """
+
+    def __init__(self, slab: Slab, linear: LinearSolver, scales: Scales, allowed: Array | None):
         self._slab, self._linear, self._layout, self.scales = slab, linear, slab.layout, scales
+        self._allowed = allowed
 
     def measure(self, x: Array, vector: Array) -> Correction:
-        peaks, sizes = self._layout.peaks(vector, x + vector)
-        return Correction(vector, peaks, sizes)
+        if self._allowed is None:
+            return Correction(vector, *self._layout.peaks(vector, x + vector))
+        peaks, sizes, shares = self._layout.peaks(vector, x + vector, vector * self._allowed)
+        return Correction(vector, peaks, sizes, float(shares.max()))
 
     def error(self, correction: Correction) -> float:
         return self.scales.error(correction.peaks, correction.sizes)
@@ -39,6 +51,10 @@ class CorrectionNorm:
     def euclidean(self, vector: Array, sizes: Array) -> float:
         weighted = vector * self.weights(sizes)
         return float(np.sqrt(total(self._layout.comm, np.array([np.vdot(weighted, weighted)]))[0]))
+
+    def defect(self, x: Array, residual: Array) -> float:
+        """What an iterate's residual adds to the defect of the balance."""
+        return self._slab.tau * float(total(self._layout.comm, np.array([np.vdot(x, residual)]))[0])
 
     def sample_noise(self, x: Array) -> Array:
         """Push a residual of round-off size through the linear solver, once."""

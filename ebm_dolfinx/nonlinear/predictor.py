@@ -13,6 +13,8 @@ _DEPTH = 3
 _DIGITS = 6
 #: With no record to go by, a polynomial is continued only over this many times its own length.
 _SHORT_REACH = 2
+#: Beyond this many times its length, a slab's rates and their round-off are no guide at all.
+_REACH = 16
 #: Keeps the normal equations regular when the past slabs are nearly alike.
 _RIDGE = 1e-14
 
@@ -36,9 +38,11 @@ class Predictor:
         self._guesses: dict[str, Array] = {}
         self._best = "repeat"
 
-    def guess(self, tau: float) -> Array | None:
-        if (last := self._last) is None:
-            return None
+    def guess(self, tau: float, at_rest: Array) -> Array:
+        """`at_rest` if the past says nothing of a slab this long."""
+        if (last := self._last) is None or tau > _REACH * self._tau:
+            self._guesses = {}
+            return at_rest
         ratio = round(tau / self._tau, _DIGITS)
         self._guesses = {"repeat": last, "continue": tables.extrapolation(len(last), ratio) @ last}
         if ratio == 1 and len(self._past) > len(last):

@@ -9,8 +9,10 @@ class Report(NamedTuple):
     Attributes:
         factors_are_cheap: Whether a change of the step costs next to nothing.
         is_noisy: Whether round-off, not the tolerance, limited the solve.
+        was_hard: Whether it took damped Newton steps.
     """
 
     iterations: int
     factors_are_cheap: bool
     is_noisy: bool
+    was_hard: bool = False

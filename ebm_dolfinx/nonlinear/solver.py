@@ -1,5 +1,6 @@
 """The SNES that solves each slab."""
 
+import math
 from collections.abc import Mapping
 from contextlib import nullcontext
 from types import SimpleNamespace
@@ -9,12 +10,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ebm_dolfinx._types import TINY, Array
+from ebm_dolfinx._types import EPSILON, TINY, Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.anderson import Anderson
-from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Scales
+from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Goal, Scales
 from ebm_dolfinx.nonlinear.iteration import Iterate, Iteration
 from ebm_dolfinx.nonlinear.norm import Correction, CorrectionNorm
 from ebm_dolfinx.nonlinear.renewal import Renewal
@@ -33,11 +34,22 @@ _FOREIGN_TOLERANCES = 1e-15, 1e-12
 _RENEWALS = 4
 #: If the second correction of a linear slab is this small, the first was exact.
 _PROOF_OF_EXACTNESS = 10 * TOLERANCE
+#: A slab that stops early has its balance closed to this share of H, which is H's own round-off.
+_CLOSED = 4 * EPSILON
+#: Below this many unknowns an iteration is all overhead, and so is closing the balance.
+_TINY_MODEL = 50
+#: Exact factors of a step this close need two or three iterations, far less than new ones.
+_NEARLY = 1e-4
+#: Corrections that have stalled may still add up to this many times the last.
+_STALLED_SUM = 10.0
 
 
 class Solved(NamedTuple):
+    """`left` estimates the error of x, if the iteration stalled above what the caller allowed."""
+
     x: Array
     report: Report
+    left: Array | None
 
 
 class _UserTolerance(Exception):
@@ -91,18 +103,29 @@ class SlabSolver:
             snes.setMaxFunctionEvaluations(2**31 - 1)
             snes.setFromOptions()
 
+    def note_start(self, sizes: Array, energy: float) -> None:
+        """Take in the peaks of the state that the coming slabs start from, and its H."""
+        self._state_sizes, self._energy = sizes, energy
+        self.history = np.maximum(self.history, sizes)
+
     def solve(
-        self, guess: Array, fallback: Array, state_sizes: Array, verify: bool = False
+        self, guess: Array, fallback: Array, *, weights: Array | None = None, verify: bool = False
     ) -> Solved:
         """The slab's x and what it cost, or `SlabFailure`.
 
         Args:
             fallback: A guess that is poor but safe, such as a state at rest.
-            state_sizes: The peaks of the slab's start.
+            weights: 1 over the error that may be left in each owned unknown.
             verify: Whether to take a new Jacobian and no short cut.
         """
         self._guesses = [self.slab.constrained(x.copy()) for x in (guess, fallback)]
-        self._state_sizes, self._verify = state_sizes, verify
+        self._weights, self._verify, self._was_hard = weights, verify, False
+        self._left: Array | None = None
+        if self.linear.follow_scheme():
+            self._renewal.discard()
+        # A failure is ours to report, and PETSc would raise even while it still iterates.
+        self.snes.setErrorIfNotConverged(False)
+        self.snes.ksp.setErrorIfNotConverged(False)
         self._x.array_w[:] = self._guesses[0].ravel()
         with self.user_options(), np.errstate(all="ignore"):
             self.snes.solve(None, self._x)
@@ -111,13 +134,25 @@ class SlabSolver:
         if self.snes.reason < 0:
             names = {value: name for name, value in vars(_Reason).items() if name.isupper()}
             raise SlabFailure(f"SNES stopped with {names[self.snes.reason]}")
-        report = Report(self.snes.its, self.linear.factors_are_cheap, self._is_noisy)
-        return Solved(np.array(self._x.array_r).reshape(self._shape), report)
+        report = Report(
+            self.snes.its, self.linear.factors_are_cheap, self._is_noisy, self._was_hard
+        )
+        return Solved(np.array(self._x.array_r).reshape(self._shape), report, self._left)
 
     def noise(self, x: Array) -> Array:
         """For each group, how far round-off moves the x that was just found."""
         with self.user_options():
             return self._new_norm().sample_noise(x)
+
+    @property
+    def has_users_limit(self) -> bool:
+        """Whether the user has chosen how many iterations a slab may take."""
+        return bool(self.snes.max_it != _MAX_ITERATIONS)
+
+    @property
+    def stops_by_users_rule(self) -> bool:
+        """Whether the last solve ended on a tolerance for the residual, or by another method."""
+        return not self._is_own or self.snes.reason == _Reason.CONVERGED_FNORM_RELATIVE
 
     @property
     def is_direct(self) -> bool:
@@ -173,22 +208,25 @@ class SlabSolver:
         norm = self._new_norm()
         if self._is_noisy:
             norm.sample_noise(start.x)
-        iteration = Iteration(
-            linear, norm, self._anderson, self._evaluate, self._advance, tolerance
-        )
+        goal = self._goal(tolerance)
+        iteration = Iteration(linear, norm, self._anderson, self._evaluate, self._advance, goal)
         sizes = slab.layout.peaks(start.x)[0]
         for _ in range(_RENEWALS):
             counted_from = self._iterations
             best, solved = iteration.chord(start, sizes, fresh)
-            if solved:
+            if solved and self._was_judged_soundly(norm, start, fresh, iteration.correction):
+                if iteration.fell_short:
+                    self._left = _STALLED_SUM * iteration.correction.vector
                 self._review(self._iterations - counted_from, norm, best.x, iteration.correction)
                 return best.x
             if fresh and best is start:
                 break
-            start, fresh, norm.scales.noise = best, True, None
+            start = best = self._first_iterate([best.x]) if solved else best
+            fresh, norm.scales.noise = True, None
             self._renew(start.x)
         # Newton's method leaves factors that may not suit the next slab.
         self._renewal.discard()
+        self._was_hard = True
         try:
             return iteration.damped_newton(best, sizes)
         except SlabFailure:
@@ -197,11 +235,30 @@ class SlabSolver:
             norm.scales.noise = None
             return iteration.damped_newton(self._first_iterate(self._guesses[1:]), sizes)
 
+    def _goal(self, stol: float) -> Goal:
+        slab, linear = self.slab, self.linear
+        if self._verify or (stol <= TOLERANCE and self._weights is None):
+            return Goal(min(stol, TOLERANCE))
+        # With the true Jacobian at hand, two more iterations cost less than closing the balance.
+        gains = stol > TOLERANCE or not (
+            linear.factors_are_cheap and slab.layout.global_size < _TINY_MODEL
+        )
+        may_stop = gains and linear.keeps_linear_equations and not slab.constraining
+        return Goal(min(stol, TOLERANCE), stol, may_stop, _CLOSED * abs(self._energy))
+
+    def _was_judged_soundly(
+        self, norm: CorrectionNorm, start: Iterate, fresh: bool, last: Correction
+    ) -> bool:
+        """No Jacobian or noise from a wild iterate may vouch for the result."""
+        if norm.scales.noise is None and (self.slab.is_linear or not fresh):
+            return True
+        return not norm.scales.is_wild(self.slab.layout.peaks(start.x)[0], last.sizes)
+
     def _new_norm(self) -> CorrectionNorm:
         slab = self.slab
         differential = slab.layout.differential_groups
         scales = Scales(self._state_sizes, self.history, differential, slab.time_scale)
-        return CorrectionNorm(slab, self.linear, scales)
+        return CorrectionNorm(slab, self.linear, scales, self._weights)
 
     def _first_iterate(self, guesses: list[Array]) -> Iterate:
         for x in guesses:
@@ -241,7 +298,8 @@ class SlabSolver:
     def _needs_renewal(self) -> bool:
         linear = self.linear
         if self.slab.is_linear and linear.solves_exactly:
-            return not self._factors_match
+            is_near = math.isclose(self._renewal.tau or math.nan, self.slab.tau, rel_tol=_NEARLY)
+            return not (is_near and self._affine is self.slab.affine)
         return self._renewal.is_due(self.slab.tau, linear.price, linear.factors_are_cheap)
 
     def _renew(self, x: Array) -> None:
@@ -254,7 +312,7 @@ class SlabSolver:
         if not self._factors_match:
             self._renewal.record(iterations)
         self._one_solve_is_enough = (
-            self.slab.is_linear
+            self._factors_match
             and self.linear.is_exact
             and iterations == 2
             and (norm.error(last) <= _PROOF_OF_EXACTNESS or norm.is_round_off(x, last))

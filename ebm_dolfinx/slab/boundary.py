@@ -1,5 +1,6 @@
 """Dirichlet data as polynomials in time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.scheme import Scheme, inward
 from ebm_dolfinx.system.protocol import System
 
 
@@ -17,30 +19,45 @@ class Fit(NamedTuple):
     error: Array | None
 
 
-def fit_data(system: System, k: int, t: float, tau: float, start: Array) -> Fit:
+def fit_data(
+    system: System, scheme: Scheme, t: float, tau: float, start: Array, spacing: float = math.inf
+) -> Fit:
     """Project the data's rate for z1 and z2, and its value otherwise. Collective.
 
     A projected rate makes the state exact at the slab's end, and loses no order within it.
+
+    Args:
+        spacing: The data is compared with its polynomial at times at most this far apart.
     """
-    constraints = system.constraints
+    constraints, k = system.constraints, scheme.k
     if constraints is None:
         return Fit(None, None)
     rule, differential = tables.gauss(k + 1, k + 2), system.layout.differential[constraints.fixed]
-    times = t + tau * np.concatenate([[0.0], rule.nodes, [1.0]])
+    # Efforts must be damped on the boundary as they are inside.
+    projection = tables.damped(tables.gauss(k, k + 2), scheme.energy_damping)
+    further = projection.nodes if scheme.energy_damping else np.zeros(0)
+    nodes, margin = np.concatenate([[0.0], rule.nodes, [1.0], further]), inward(t, tau)
+    times = t + np.clip(tau * nodes, margin, tau - margin)
     values, first = constraints.values(times), start[constraints.fixed]
     # Differences from the first value make the rate of steady data exactly zero.
-    changes = values - values[0]
+    changes = values[: k + 4] - values[0]
     rates = tables.differentiation(k, k + 2) @ changes / tau
     # Data that the user has changed between steps is reached by a ramp.
     rates[0] += (values[0] - first) / tau
     error = np.zeros(system.layout.size)
-    misfit = tables.ends(k + 1).value @ rule.moments @ changes[1:-1] - changes[[0, -1]]
-    error[constraints.fixed] = np.abs(misfit).max(axis=0)
-    inner = values[1:-1]
+    polynomial = rule.moments @ changes[1:-1]
+    misfit = np.abs(tables.ends(k + 1).value @ polynomial - changes[[0, -1]]).max(axis=0)
+    if k * spacing < tau and not constraints.steady:
+        for panel in tables.panels(k + 1, spacing / tau):
+            between = constraints.values(t + tau * panel.nodes) - values[0]
+            misfit = np.maximum(misfit, np.abs(panel.value @ polynomial - between).max(axis=0))
+    error[constraints.fixed] = misfit
+    projected = slice(k + 4, None) if len(further) else slice(1, k + 3)
+    inner = values[projected]
     if constraints.derive and anywhere(system.layout.comm, (rates * differential).any()):
         # An effort taken from the data itself, not from its polynomial, costs even k an order.
-        states = first + tau * tables.gauss(k, k + 2).integral @ rates
-        inner = constraints.derive(times[1:-1], np.where(differential, states, inner))
-    projection = rule.moments[:k] @ (inner - inner[0])
-    projection[0] += inner[0]
-    return Fit(np.where(differential, rates, projection), error)
+        states = first + tau * projection.integral @ rates
+        inner = constraints.derive(times[projected], np.where(differential, states, inner))
+    moments = projection.moments @ (inner - inner[0])
+    moments[0] += inner[0]
+    return Fit(np.where(differential, rates, moments), error)

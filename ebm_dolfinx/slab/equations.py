@@ -4,8 +4,8 @@ The unknown x holds k Legendre coefficients, a row each, of every entry of the s
 The residual holds the same k moments of the system's equation.
 """
 
+import functools
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,8 +14,10 @@ from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import EPSILON, Array, Matrix
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
+from ebm_dolfinx.slab.scheme import Scheme, aliasing, inward
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.slab.tables import Rule
+from ebm_dolfinx.slab.terms import MatrixTerm, WithoutMultipliers, nonlinear_multipliers
 from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System, Term
 
 #: Up to this many unknowns, dense matrices multiply faster than sparse ones.
@@ -24,30 +26,6 @@ _DENSE_SIZE = 100
 _WIGGLE = 1e-8
 #: The size given to an entry that is exactly zero, so that it moves too.
 _WIGGLE_FLOOR = 1e-20
-
-
-class Scheme(NamedTuple):
-    """The tables of a method.
-
-    Attributes:
-        matrix: A, which maps the coefficients of x to the first k of its integral.
-        projection, quadrature: The rules for the gradient of H and for the right-hand side.
-    """
-
-    matrix: Array
-    projection: Rule
-    quadrature: Rule
-
-
-def galerkin(k: int, projection_points: int, quadrature_points: int) -> Scheme:
-    rules = tables.gauss(k, projection_points), tables.gauss(k, quadrature_points)
-    return Scheme(tables.integration(k)[:k], *rules)
-
-
-def implicit_euler() -> Scheme:
-    one = np.ones((1, 1))
-    rule = Rule(one[0], one[0], one, one, one)
-    return Scheme(one, rule, rule)
 
 
 class _Affine:
@@ -81,12 +59,12 @@ class Slab:
     def __init__(self, system: System, scheme: Scheme, statistics: Statistics):
         self.system, self.layout, self.constraints = system, system.layout, system.constraints
         self.scheme, self.statistics = scheme, statistics
-        self.k = len(scheme.matrix)
+        self.k = scheme.k
         self._adopt(system.operators(), None)
 
     @property
     def is_linear(self) -> bool:
-        return not self._varying
+        return not (self._gradients or self._flows)
 
     def update(self) -> bool:
         """Take up the model's present parameters. True if they have changed."""
@@ -95,6 +73,12 @@ class Slab:
             return False
         self._adopt(operators, self.affine)
         return True
+
+    def use(self, scheme: Scheme) -> None:
+        """Change the rules or the damping. Call `begin` afterwards, unless only s_Pi changed."""
+        old, self.scheme = self.scheme, scheme
+        if (old.damping, old.spares_energy) != (scheme.damping, scheme.spares_energy):
+            self._adopt(self.operators, None)
 
     def begin(self, t: float, tau: float, start: Array, prescribed: Array | None = None) -> None:
         self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
@@ -106,9 +90,9 @@ class Slab:
         self._fixed_part[0] = self.affine.by_state @ start + self._load
         self.forcing: dict[Term, Array] = {}
         if self._forcing:
-            points = self.points(self.scheme.quadrature, np.zeros_like(self._fixed_part))
+            points = self.points(self.scheme.flow_rule, np.zeros_like(self._fixed_part))
             for sign, term in self._forcing:
-                self.forcing[term] = self.scheme.quadrature.moments @ term.values(points)
+                self.forcing[term] = self.scheme.flow_rule.moments @ term.values(points)
                 self._fixed_part += sign * self.forcing[term]
 
     def constrained(self, x: Array) -> Array:
@@ -119,7 +103,9 @@ class Slab:
 
     def points(self, rule: Rule, local: Array) -> Points:
         if rule not in self._times:
-            self._times[rule] = self.t + self.tau * rule.nodes
+            margin = inward(self.t, self.tau)
+            offsets = np.minimum(np.maximum(self.tau * rule.nodes, margin), self.tau - margin)
+            self._times[rule] = self.t + offsets
         state = (self.tau * rule.integral) @ local
         state += self.start
         return Points(state, rule.value @ local, self._times[rule])
@@ -153,7 +139,7 @@ class Slab:
 
     def work(self, operator: Operator, local: Array, rule: Rule | None = None) -> float:
         """This rank's share of the time integral of <operator, x>."""
-        rule = rule or self.scheme.quadrature
+        rule = rule or self.scheme.flow_rule
         work = 0.0 if operator.load is None else operator.load @ local[0]
         if operator.by_effort is not None:
             work += np.vdot(local, product(operator.by_effort, local))
@@ -168,11 +154,26 @@ class Slab:
             work += np.vdot(local, moments)
         return self.tau * float(work)
 
+    def damping_loss(self, local: Array) -> float:
+        """This rank's share of the work that the gradient does beyond the change of H."""
+        scheme, gradient, loss = self.scheme, self.operators.gradient, 0.0
+        if not scheme.energy_damping:
+            return 0.0
+        if gradient.by_state is not None:
+            loss += aliasing(self.k) * self.tau * local[-1] @ (gradient.by_state @ local[-1])
+        for sign, rule in ((1, tables.radau(self.k)), (-1, scheme.projection)) * bool(
+            gradient.terms
+        ):
+            points = self.points(rule, local)
+            for term in gradient.terms:
+                loss += sign * np.vdot(local, rule.moments @ term.values(points))
+        return scheme.energy_damping * self.tau * float(loss)
+
     def pointwise(self, points: Points) -> Array:
         """The owned residual of the system's own equation at these points."""
         values = product(self.affine.by_state, points.state) + self._load
         values += product(self.affine.by_effort, points.effort)
-        for sign, term in [*self._forcing, *((s, term) for s, term, _ in self._varying)]:
+        for sign, term in [*self._forcing, *self._gradients, *self._flows]:
             values += sign * term.values(points)
         values = self.layout.summed(values)
         if self.constraints is not None:
@@ -231,12 +232,33 @@ class Slab:
         return slopes
 
     def _varying_terms(self) -> Iterable[tuple[float, Term, Rule]]:
-        for sign, term, in_gradient in self._varying:
-            yield sign, term, self.scheme.projection if in_gradient else self.scheme.quadrature
+        scheme = self.scheme
+        for sign, term in self._gradients:
+            yield sign, term, scheme.gradient_rule
+        for sign, term in self._flows:
+            if scheme.damping and term in self.constraining:
+                # Only an exact rule makes a constraint on the rates hold for the state.
+                yield sign, term, scheme.quadrature
+                yield sign * scheme.damping, self.constraining[term], tables.radau(self.k)
+                yield -sign * scheme.damping, self.constraining[term], scheme.quadrature
+            else:
+                yield sign, term, scheme.flow_rule
+
+    @functools.cached_property
+    def constraining(self) -> dict[Term, Term]:
+        """If j holds a nonlinear constraint: its terms, and what is left of each without that."""
+        mask = nonlinear_multipliers(self.layout, self.operators, self.start, self.t)
+        terms = self.operators.j.terms
+        return {} if mask is None else {term: WithoutMultipliers(term, mask) for term in terms}
 
     def _adopt(self, operators: Operators, affine: _Affine | None) -> None:
-        self.operators = operators
-        signed = [(1.0, operators.gradient), *operators.flows()]
+        self.operators, gradient = operators, operators.gradient
+        self.__dict__.pop("constraining", None)
+        if self.scheme.spares_energy and gradient.by_state is not None:
+            # The sum of the matrices shares one A, and this one must not be damped.
+            terms = [MatrixTerm(gradient.by_state), *gradient.terms]
+            gradient = Operator(load=gradient.load, terms=terms)
+        signed = [(1.0, gradient), *operators.flows()]
         matrices = [m for _, op in signed for m in (op.by_state, op.by_effort)]
         if affine is None or any(old is not new for old, new in zip(affine.sources, matrices)):
             affine = _Affine(signed, self.layout.local_size)
@@ -245,6 +267,7 @@ class Slab:
         for sign, operator in signed:
             if operator.load is not None:
                 self._load += sign * operator.load
-        terms = [(s, term, op is operators.gradient) for s, op in signed for term in op.terms]
-        self._varying = [entry for entry in terms if entry[1].degree > 0]
-        self._forcing = [(sign, term) for sign, term, _ in terms if term.degree == 0]
+        flows = [(sign, term) for sign, operator in signed[1:] for term in operator.terms]
+        self._gradients = [(1.0, term) for term in gradient.terms]
+        self._flows = [(sign, term) for sign, term in flows if term.degree > 0]
+        self._forcing = [(sign, term) for sign, term in flows if term.degree == 0]

@@ -1,23 +1,29 @@
 """The energy that a slab stores, dissipates and is supplied with, each from its own operator."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab.equations import Slab
-from ebm_dolfinx.system.protocol import CHANGES, PortOperator, System
+from ebm_dolfinx.system.protocol import CHANGES, DAMPING, PortOperator, System
 
 
 @dataclass
 class Entry:
-    """One slab's line of the ledger. It is the same on every rank."""
+    """One step's line of the ledger. It is the same on every rank."""
 
     energy: float
-    dissipated: float
+    dissipated_by: dict[str, float]
     supplied_by: dict[str, float]
     outputs: dict[str, Array]
+
+    @property
+    def dissipated(self) -> float:
+        return sum(self.dissipated_by.values(), 0.0)
 
     @property
     def supplied(self) -> float:
@@ -25,6 +31,34 @@ class Entry:
 
     def defect(self, previous_energy: float) -> float:
         return self.energy - previous_energy + self.dissipated - self.supplied
+
+    def flow(self, previous_energy: float) -> float:
+        """All the energy that has moved, whatever its direction."""
+        booked = (*self.dissipated_by.values(), *self.supplied_by.values())
+        return abs(self.energy - previous_energy) + sum(map(abs, booked))
+
+
+def merged(entries: Sequence[Entry], lengths: Sequence[float]) -> Entry:
+    """One line for several slabs that follow each other."""
+
+    def summed(tables: Iterable[Mapping[str, Any]], weights: Iterable[float]) -> dict[str, Any]:
+        sums: dict[str, Any] = {}
+        for table, weight in zip(tables, weights):
+            for name, value in table.items():
+                sums[name] = sums.get(name, 0.0) + weight * value
+        return sums
+
+    ones = [1.0] * len(entries)
+    return Entry(
+        entries[-1].energy,
+        summed((entry.dissipated_by for entry in entries), ones),
+        summed((entry.supplied_by for entry in entries), ones),
+        summed((entry.outputs for entry in entries), np.divide(lengths, sum(lengths))),
+    )
+
+
+def loss_names(system: System) -> list[str]:
+    return [*system.operators().losses, DAMPING]
 
 
 def supply_names(system: System) -> list[str]:
@@ -39,17 +73,18 @@ def energy_of(system: System, state: Array) -> float:
 def account(slab: Slab, local: Array, end: Array) -> Entry:
     """Collective, with one reduction."""
     with slab.statistics.phases["ledger"]:
-        ports = slab.operators.ports
-        sums = [slab.system.energy(end), slab.work(slab.operators.r, local)]
-        sums += [slab.work(port.operator, local) for port in ports.values()]
+        ports, losses = slab.operators.ports, slab.operators.losses
+        sums = [slab.system.energy(end), *(slab.work(loss, local) for loss in losses.values())]
+        sums += [slab.damping_loss(local), *(slab.work(p.operator, local) for p in ports.values())]
         names = list(ports)
         if slab.constraints is not None:
             sums += _boundary_work(slab, local).tolist()
             names += slab.constraints.names
         outputs = [_mean_output(slab, port, local) for port in ports.values()]
         totals = total(slab.layout.comm, np.concatenate([sums, *outputs]))
-        energy, dissipated, *supplies = totals[: len(sums)].tolist()
-        entry, first = Entry(energy, dissipated, dict(zip(names, supplies)), {}), len(sums)
+        energy, *works = totals[: len(sums)].tolist()
+        lost, supplied = zip([*losses, DAMPING], works), zip(names, works[len(losses) + 1 :])
+        entry, first = Entry(energy, dict(lost), dict(supplied), {}), len(sums)
         for (name, port), output in zip(ports.items(), outputs):
             entry.outputs[name] = totals[first : first + len(output)].reshape(port.shape)
             first += len(output)
@@ -71,7 +106,7 @@ def _boundary_work(slab: Slab, local: Array) -> Array:
 def _mean_output(slab: Slab, port: PortOperator, local: Array) -> Array:
     if not isinstance(port.columns, list):
         return np.asarray(port.columns @ local[0])
-    rule = slab.scheme.quadrature
+    rule = slab.scheme.flow_rule
     points = slab.points(rule, local)
     weighted = rule.weights[:, None] * points.effort
     return np.array([np.vdot(column.values(points), weighted) for column in port.columns])

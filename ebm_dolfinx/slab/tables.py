@@ -4,6 +4,8 @@ A slab's unknown x has k Legendre coefficients. Its state is z(s) = z(0) + tau *
 """
 
 import functools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,8 +62,37 @@ def gauss(k: int, points: int) -> Rule:
 
 
 @functools.cache
-def ends(k: int) -> Rule:
-    return rule_at(k, np.array([0.0, 1.0]), np.array([0.5, 0.5]))
+def radau(k: int) -> Rule:
+    """k nodes, the last of which is 1."""
+    series = np.append(np.zeros(k - 1), [-1.0, 1.0])
+    nodes = np.sort(legendre.legroots(series).real)
+    nodes -= legendre.legval(nodes, series) / legendre.legval(nodes, legendre.legder(series))
+    nodes = np.append((nodes[:-1] + 1) / 2, 1.0)
+    return rule_at(k, nodes, np.linalg.solve(polynomials(k, nodes).T, np.eye(k)[0]))
+
+
+@functools.lru_cache(maxsize=256)
+def damped(rule: Rule, share: float) -> Rule:
+    """The rule that takes this share of an integral by Radau's nodes, and the rest by its own."""
+    k = len(rule.moments)
+    if share in (0, 1):
+        return radau(k) if share else rule
+    weights = np.append((1 - share) * rule.weights, share * radau(k).weights)
+    return rule_at(k, np.append(rule.nodes, radau(k).nodes), weights)
+
+
+@functools.cache
+def ends(k: int, count: int = 2) -> Rule:
+    """The start, and then the end."""
+    return rule_at(k, np.array([0.0, 1.0])[:count], np.full(count, 1 / count))
+
+
+def panels(k: int, gap: float) -> Iterator[Rule]:
+    """The pieces of a composite Gauss rule of k + 1 points whose nodes are at most `gap` apart."""
+    rule = gauss(k, k + 1)
+    count = max(1, math.ceil(np.diff(rule.nodes).max() / gap))
+    for i in range(count):
+        yield rule if count == 1 else rule_at(k, (i + rule.nodes) / count, rule.weights / count)
 
 
 @functools.cache

@@ -21,12 +21,12 @@ _RETREAT = -8
 _HOLD_BELOW = 0.8
 #: The first step is this share of the span, and of the time in which a field would double.
 _FIRST_SHARE = 0.1
-#: A step below this share of the time that it has to cover gets nowhere.
+#: However fast the start, the first try is no shorter than this share of the span.
 _NEGLIGIBLE_STEP = 1e-9
-#: After so many such steps, or so many rejections, in a row the run is given up.
-_MOST_SHORT_STEPS, _MOST_REJECTIONS = 2000, 40
+#: So many rejections in a row have cut the step by a factor of 1e20 and more.
+_MOST_REJECTIONS = 40
 #: A step must span this many roundings of t for its Gauss points to differ.
-_LEAST_ROUNDINGS = 64
+_LEAST_ROUNDINGS = 16
 #: A span may exceed a whole number of steps by this share of one, which is round-off.
 _SLACK = 1e-6
 #: Errors are clipped to this factor of the tolerance, so that their logarithm is finite.
@@ -41,7 +41,6 @@ class Controller:
         order: The power of the step that the estimated error grows with.
         proposal: The next step; 0 until the first has been chosen.
         rejections: How many slabs in a row were rejected.
-        short_steps: How many accepted slabs in a row were too short to get anywhere.
     """
 
     order: int
@@ -49,14 +48,17 @@ class Controller:
     max_step: float = math.inf
     proposal: float = 0.0
     rejections: int = 0
-    short_steps: int = 0
 
-    def choose_first(self, span: float, sizes: Array, rates: Array, differential: Indices) -> None:
+    def choose_first(
+        self, t: float, span: float, sizes: Array, rates: Array, differential: Indices
+    ) -> None:
         """A step over which no field changes by more than a small share."""
         moving = differential & (sizes > 0) & (rates > 0)
         time_scale = np.min(sizes[moving] / rates[moving], initial=np.inf)
         wanted = min(_FIRST_SHARE * span, max(_FIRST_SHARE * time_scale, _NEGLIGIBLE_STEP * span))
-        self.proposal = span * _RUNG ** math.floor(math.log(wanted / span, _RUNG))
+        self.proposal = max(
+            span * _RUNG ** math.floor(math.log(wanted / span, _RUNG)), _shortest(t)
+        )
 
     def step_within(self, span: float) -> float:
         """The next step: `span` is divided evenly, so that the same factors serve throughout."""
@@ -89,11 +91,11 @@ class Controller:
         self.proposal = tau * _RUNG**rungs
         self.rejections += 1
 
-    def is_stuck(self, t: float, elapsed: float, tau: float) -> bool:
-        """Whether, after a slab of length tau, the steps have become too short to go on."""
-        if self.rejections == 0:
-            self.short_steps = self.short_steps + 1 if tau < _NEGLIGIBLE_STEP * elapsed else 0
-        at_limit = self.rejections > 0 and tau <= (1 + _SLACK) * self.min_step
-        unresolvable = self.proposal < _LEAST_ROUNDINGS * EPSILON * abs(t)
-        too_many = self.rejections > _MOST_REJECTIONS or self.short_steps > _MOST_SHORT_STEPS
-        return at_limit or unresolvable or too_many
+    def is_stuck(self, t: float, tau: float) -> bool:
+        """Whether, after a rejected slab of length tau, the steps are too short to go on."""
+        at_limit = tau <= (1 + _SLACK) * self.min_step
+        return at_limit or self.proposal < _shortest(t) or self.rejections > _MOST_REJECTIONS
+
+
+def _shortest(t: float) -> float:
+    return _LEAST_ROUNDINGS * EPSILON * abs(t)

@@ -1,59 +1,82 @@
-"""The error of a slab, from the residual of the differential equation at its two ends."""
+"""The error of a slab, from the residual of the differential equation at its ends."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.nonlinear.solver import SlabSolver
+from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
-from ebm_dolfinx.system.protocol import Points
+from ebm_dolfinx.slab.equations import Slab
+
+#: An error counts as ringing if filtering out the stiff modes leaves less than this share of it.
+_STIFF = 0.3
 
 
-class Estimate:
-    """The residual is orthogonal to degree k - 1, so it is mostly Legendre modes k and k + 1.
+class Estimate(NamedTuple):
+    """Shares of the tolerance.
 
-    Its values at the two ends separate them. Each is pushed through the slab's Jacobian, which
-    turns it into an error of the state, for stiff and algebraic components too.
-
-    - Mode k + 1 is the error that this slab adds to stiff components.
-    - Mode k is the error within the slab. For slow components the error at its end is smaller by
-      (tau / time scale)^(k - 1). For stiff ones it is ringing that earlier slabs left, which a
-      shorter step would not remove; so it is filtered out, except on a first slab.
+    Attributes:
+        error: What this slab adds to the error at its end.
+        ringing: What stiff modes carry on from earlier slabs, which no shorter step removes.
     """
 
-    def __init__(self, solver: SlabSolver, x: Array, first: bool):
-        self._solver, self._first = solver, first
-        slab = self._slab = solver.slab
-        state, effort, times = slab.points(tables.ends(slab.k), slab.layout.with_ghosts(x))
-        # Just inside the slab, so that an input that jumps at either end is taken from within.
-        margin = max(1e-12 * slab.tau, 2 * float(np.spacing(np.abs(times).max())))
-        left, right = slab.pointwise(Points(state, effort, times + [margin, -margin]))
-        left *= (-1) ** slab.k
-        self._modes = (right + left) / 2, (right - left) / 2
-        top = slab.tau * tables.integration(slab.k)[-1] @ x
-        self._top, self._sizes = slab.layout.peaks(top, x)
-        if not (slab.is_linear and solver.linear.is_exact):
-            solver.linear.renew(x, refactor=False)
+    error: float
+    ringing: float = 0.0
 
-    def error(self, tolerances: Array, rtol: float) -> float:
-        """The largest error of z1 and z2 over its tolerance, from Krylov solves to `rtol`."""
-        slab, linear = self._slab, self._solver.linear
-        weights = slab.layout.differential_groups / tolerances
-        sizes = np.where(slab.layout.differential_groups, tolerances / slab.tau, np.inf)
-        sizes = np.minimum(sizes, 1e250)
 
-        def response(rhs: Array) -> tuple[Array, float]:
-            change = linear.solve(rhs, sizes, rtol)
-            peaks = slab.layout.peaks(slab.tau * tables.integration(slab.k) @ change)[0]
-            return change, float(np.nan_to_num((peaks * weights).max(), nan=np.inf))
+def order(k: int) -> int:
+    """The power of the step that the estimate grows with."""
+    return min(2 * k, k + 2)
 
-        constant = np.eye(slab.k)[:, :1]
-        change, within = response(constant * self._modes[0])
-        added = response(constant * self._modes[1])[1]
-        top = (self._top * weights).max() * np.sqrt(2 * slab.k + 1)
-        discount = (within / top if within < top else 1.0) ** (slab.k - 1)
-        if not self._first and within * discount > added:
-            assert linear.jacobian is not None
-            rates = change * slab.layout.differential[: slab.layout.size]
-            slow = linear.jacobian.spatial_product(linear.jacobian.by_effort, rates)
-            within = min(within, response(slow)[1])
-        return max(within * discount, added)
+
+def estimate(slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: bool) -> Estimate:
+    """It takes two or three solves of spatial size with the factors at hand. Collective.
+
+    The residual is orthogonal to degree k - 1, so it is mostly the Legendre modes k and k + 1,
+    which its values at the two ends separate. A solve turns each into an error of the state, and
+    a second solve keeps only the slow part of that.
+
+    - Mode k + 1 is the error that the slab adds to stiff components.
+    - Mode k is the error within the slab. For slow components the error at its end is smaller by
+      (tau / time scale)^(k - 1). For stiff ones it is ringing, unless the slab is a `first` one.
+    - Radau IIA leaves no residual at the end and no ringing, so one mode gives both errors.
+
+    Args:
+        weights: 1 over the tolerance of each owned unknown.
+    """
+    layout, k = slab.layout, slab.k
+
+    def shares(*vectors: Array) -> list[float]:
+        peaks = layout.peaks(*(vector * weights for vector in vectors)).max(axis=1)
+        return [np.inf if np.isnan(peak) else peak for peak in peaks.tolist()]
+
+    is_radau = slab.scheme.energy_damping == 1
+    points = slab.points(tables.ends(k, 1 if is_radau else 2), layout.with_ghosts(x))
+    residuals = slab.pointwise(points)
+    if not is_radau:
+        residuals = np.array([[(-1) ** k, 1], [-((-1) ** k), 1]]) / 2 @ residuals
+    errors = [linear.response(residual, weights) for residual in residuals]
+    slow = linear.slow_part(errors[0], weights)
+    top = (slab.tau * np.sqrt(2 * k + 1) * tables.integration(k)[-1, -1]) * x[-1]
+    last = errors[0] - slow if is_radau else errors[1]
+    whole, within, added, top_share = shares(errors[0], slow, last, top)
+    ringing = whole if not is_radau and within < _STIFF * whole else 0.0
+    within = whole if first and not is_radau else min(whole, within)
+    discount = (within / top_share if within < top_share else 1.0) ** (k - 1)
+    return Estimate(max(within * discount, added), ringing)
+
+
+def missed_input(
+    slab: Slab, linear: LinearSolver, x: Array, weights: Array, spacing: float
+) -> float:
+    """The error from what happens between the slab's Gauss points, sampled at most `spacing` apart.
+
+    The residual's mean should vanish under any accurate rule. Collective.
+    """
+    layout, local = slab.layout, slab.layout.with_ghosts(x)
+    mean = np.zeros(layout.size)
+    for rule in tables.panels(slab.k, spacing / slab.tau):
+        mean += rule.weights @ slab.pointwise(slab.points(rule, local))
+    error = linear.response(mean, weights) / linear.shift
+    return float(np.nan_to_num(layout.peaks(error * weights).max(), nan=np.inf))

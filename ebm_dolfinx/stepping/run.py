@@ -1,22 +1,29 @@
 """A run in progress: its state, its ledger, and its link to the user's fields."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ebm_dolfinx._errors import ConvergenceError, EBMError
+from ebm_dolfinx._errors import ConvergenceError, EBMError, warn
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.slab import ledger
 from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import start
+from ebm_dolfinx.stepping.clock import same_instant
 from ebm_dolfinx.stepping.integrator import Integrator
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.solution import Polynomial, Record, Solution, Step
 from ebm_dolfinx.system.protocol import CHANGES, System
+from ebm_dolfinx.system.time_watch import TimeWatch
+
+#: An interval of `times` is compared with this many on either side, as several may nearly coincide.
+_NEIGHBOURS = 8
 
 
 class Run:
@@ -35,10 +42,15 @@ class Run:
         system.begin_run()
         ports = system.operators().ports
         self._take_fields()
-        self._jumps = sorted({jump for port in ports.values() for jump in port.jumps})
-        self.record = Record({n: p.shape for n, p in ports.items()}, ledger.supply_names(system))
+        jumps = {jump for port in ports.values() for jump in port.jumps}
+        self._jumps = sorted(jumps.union(system.constraints.jumps if system.constraints else ()))
+        #: The time of the state, which may differ from t by a rounding.
+        self._solved_to = t
+        self._duration = self._last_span = 0.0
+        shapes = {name: port.shape for name, port in ports.items()}
+        self.record = Record(shapes, ledger.supply_names(system), ledger.loss_names(system))
         self.record.begin(t, self.energy)
-        self.statistics = Statistics()
+        self.statistics, self._time_watch = Statistics(), TimeWatch(system)
         options.read_command_line(settings.prefix)
         self.integrator = Integrator(system, settings, self.statistics)
         self.parameters_changed = self._is_closed = False
@@ -48,7 +60,7 @@ class Run:
 
     def resume_at(self, t: float, owned: Array, energy: float | None) -> None:
         """Go on from a stored state. Its stored energy, if given, spares the ledger a seam."""
-        self.t = t
+        self.t = self._solved_to = t
         self.adopt(owned)
         self.energy = self.energy if energy is None else energy
         self.write_fields()
@@ -60,78 +72,120 @@ class Run:
             self._is_closed = True
             self.integrator.solver.close()
             self.write_fields()
+            self._issue_warnings(final=True)
 
     def steps(self, grid: Array) -> Iterator[Step]:
-        """The slabs from the present time through those of `grid`."""
-        for previous, end in zip(grid, grid[1:]):
+        """The steps from the present time through those of `grid`."""
+        self._duration, gaps = float(grid[-1] - grid[0]), np.diff(grid).tolist()
+        resumed_at = self.t if self.t not in grid else math.nan
+        for i, end in enumerate(grid[1:].tolist()):
+            scale = max(gaps[max(0, i - _NEIGHBOURS) : i + _NEIGHBOURS + 1])
             # The grid of a resumed run may differ from the first one's by round-off.
-            if end - self.t > 1e-9 * (end - previous):
-                while self.t < end:
-                    yield self.step_towards(float(end), float(end) - self.t)
+            while self.t < end and not same_instant(end, resumed_at, gaps[i]):
+                yield self.step_towards(end, scale)
 
-    def step_towards(self, end: float, span: float) -> Step:
-        """One slab that goes no further than `end`, which is `span` ahead."""
+    def step_towards(self, end: float, scale: float = 0.0) -> Step:
+        """One step that goes no further than `end`, among others of about the length `scale`.
+
+        After any exception, the run and the fields are at the last accepted state.
+        """
         if self._is_closed:
             raise EBMError("This Stepper is closed. Create a new one to go on.")
-        margin = 1e-9 * span
-        jump = next((t for t in self._jumps if t > self.t + margin), math.inf)
-        if jump < end - margin:
-            end, span = jump, jump - self.t
         try:
             with self.statistics.phases["step"], np.errstate(all="ignore"):
-                step = self._advance(end, span)
-        except SlabFailure as failure:
+                step = self._advance(end, max(scale, end - self.t, self._last_span))
+        except BaseException as error:
             self.write_fields()
-            raise self._explain(failure) from None
+            if isinstance(error, SlabFailure):
+                raise self._explain(error) from None
+            raise
         finally:
             for clock in self.system.clocks():
                 clock.value = self.t
-        if abs(self.t - jump) <= margin:
-            self.integrator.restart()
+        self._issue_warnings()
         return step
 
-    def _advance(self, end: float, span: float) -> Step:
+    def _advance(self, end: float, scale: float) -> Step:
         system, integrator, record = self.system, self.integrator, self.record
         self.take_up_changes()
         exact_start = False
         if not len(record):
+            span = scale if same_instant(end, self.t, scale) else end - self.t
             self.state, x = integrator.prepare(self.state[: system.layout.size], self.t, span)
             self.energy, exact_start = ledger.energy_of(system, self.state), x is not None
             record.begin(self.t, self.energy)
-        tau, x, state, entry = integrator.advance(self.t, span, self.state, self.energy)
+        t = self._solved_to
+        if same_instant(end, t, scale) or end <= t:
+            # The next slab covers this sliver, so no time is lost.
+            rest = np.where(system.layout.differential, 0.0, self.state)[None]
+            slabs = [Polynomial(self.t, end, end - self.t, self.state, rest, exact_start=True)]
+            return self._commit(end, t, self.state, record.idle(self.energy), slabs)
 
-        previous = record.columns["energy"][-1]
+        jump = next((j for j in self._jumps if j > t and not same_instant(j, t, scale)), math.inf)
+        target = jump if same_instant(end, jump, scale) else min(jump, end)
+        if integrator.adaptive is not None:
+            integrator.adaptive.duration = self._duration or max(
+                end - record.columns["t"][0], scale
+            )
+        advances = integrator.advance(t, target, self.state, self.energy)
+        reached = advances[-1].t_end
+        integrator.notices += self._time_watch.observe(t, reached)
+        if reached == jump:
+            integrator.restart()
+        slabs = [Polynomial(a.t, a.t_end, a.tau, a.start, a.x) for a in advances]
+        slabs[0] = dataclasses.replace(slabs[0], t=self.t, exact_start=exact_start)
+        if reached == target != end and same_instant(end, jump, scale):
+            slabs[-1] = dataclasses.replace(slabs[-1], end=end)
+        entry = advances[0].entry
+        if len(advances) > 1:
+            entry = ledger.merged([a.entry for a in advances], [a.tau for a in advances])
+        self._last_span = reached - t
+        return self._commit(slabs[-1].end, reached, advances[-1].end, entry, slabs)
+
+    def _commit(
+        self, t: float, solved_to: float, state: Array, entry: Entry, slabs: list[Polynomial]
+    ) -> Step:
+        record, previous = self.record, self.record.columns["energy"][-1]
         if self.energy != previous:
             entry.supplied_by[CHANGES] = self.energy - previous
-        end = end if tau > (1 - 1e-7) * span else self.t + tau
-        polynomial = Polynomial(self.t, end, tau, self.state, x, exact_start)
-        self.t, self.state, self.energy = end, state, entry.energy
-        record.append(end, entry)
+        dt = slabs[0].tau if len(slabs) == 1 else t - self.t
+        self.t, self._solved_to, self.state, self.energy = t, solved_to, state, entry.energy
+        record.append(t, entry)
         if self.settings.store:
-            record.polynomials.append(polynomial)
+            record.polynomials += slabs
         self.statistics.counts["steps"] += 1
         self._write_is_due = True
-        if not system.writes_lazily:
+        if not self.system.writes_lazily:
             self.write_fields()
         return Step(
             len(record),
-            end,
-            tau,
+            t,
+            dt,
             entry.energy,
             entry.dissipated,
             entry.supplied,
             entry.defect(previous),
             entry.supplied_by,
             entry.outputs,
-            system,
-            polynomial,
+            entry.dissipated_by,
+            self.system,
+            slabs,
         )
+
+    def _issue_warnings(self, final: bool = False) -> None:
+        """Only once a step is committed, so that a warning that raises loses nothing."""
+        notices = self.integrator.notices
+        if complaint := self.integrator.auditor.faults.complaint(self._duration > 0, final):
+            notices.append(complaint)
+        while notices:
+            warn(notices.pop(0))
 
     def take_up_changes(self) -> None:
         """Adopt the user's edits. The next slab books their energy as "changes"."""
         system = self.system
         if self.integrator.slab.update():
             self.energy, self.parameters_changed = ledger.energy_of(system, self.state), True
+            self.integrator.auditor.forget_excuses()
         if not self._write_is_due and anywhere(
             system.comm, system.fingerprint() != self._fingerprint
         ):

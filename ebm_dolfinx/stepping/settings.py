@@ -14,11 +14,20 @@ from ebm_dolfinx.slab.tables import MAX_DEGREE
 from ebm_dolfinx.stepping.balance import MAX_POINTS
 
 
-def require_positive(name: str, value: Any, zero: bool = False) -> None:
-    real = isinstance(value, numbers.Real) and math.isfinite(value)
-    if not (real and (value > 0 or (zero and value == 0))):
+def require_positive(name: str, value: Any, zero: bool = False) -> float:
+    """The value as a float, whatever its NumPy type."""
+    number = real_number(value)
+    if not (math.isfinite(number) and (number > 0 or (zero and number == 0))):
         least = "not negative" if zero else "positive"
         raise EBMError(f"`{name}` must be a number that is finite and {least}, but got {value!r}.")
+    return number
+
+
+def real_number(value: Any) -> float:
+    """NaN for anything that is not one."""
+    is_array = isinstance(value, np.ndarray) and value.ndim == 0 and value.dtype.kind in "iuf"
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64)
+    return float(value) if is_array or is_number else math.nan
 
 
 def require_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
@@ -51,13 +60,19 @@ def checked_times(times: Any, least: int = 2) -> Array:
     return values
 
 
-@dataclass(frozen=True)
+def _checked_atol(value: Any) -> Any:
+    numbers = [require_positive("atol", entry, zero=True) for entry in np.ravel(value).tolist()]
+    return np.array(numbers) if np.ndim(value) else numbers[0]
+
+
+@dataclass
 class Settings:
     """See `Stepper`."""
 
     degree: int
+    damping: float | None
     rtol: float | None
-    atol: float | None
+    atol: Any
     first_step: float | None
     min_step: float | None
     max_step: float | None
@@ -76,18 +91,31 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_count("degree", self.degree, 1, MAX_DEGREE)
-        if self.quadrature_points is not None:
-            require_count("quadrature_points", self.quadrature_points, self.degree, MAX_POINTS)
-        if self.projection_points is not None:
-            require_count("projection_points", self.projection_points, 1, MAX_POINTS)
-        for name in ("rtol", "atol"):
-            if getattr(self, name) is not None:
-                require_positive(name, getattr(self, name), zero=True)
+        self.degree = int(self.degree)
+        for name, least in ("quadrature_points", self.degree), ("projection_points", 1):
+            if (count := getattr(self, name)) is not None:
+                require_count(name, count, least, MAX_POINTS)
+                setattr(self, name, int(count))
+        if self.damping is not None:
+            if not 0 <= real_number(self.damping) <= 1:
+                raise EBMError(
+                    "`damping` must be a number from 0, the undamped scheme, to 1, the L-stable "
+                    f"one, but got {self.damping!r}."
+                )
+            self.damping = float(self.damping)
+        if self.rtol is not None:
+            self.rtol = require_positive("rtol", self.rtol, zero=True)
+        if isinstance(self.atol, Mapping):
+            self.atol = {field: _checked_atol(value) for field, value in self.atol.items()}
+        elif self.atol is not None:
+            if np.ndim(self.atol):
+                raise EBMError("`atol` must be a number, or a dict such as {'z2': [1e-6, 1e-12]}.")
+            self.atol = require_positive("atol", self.atol, zero=True)
         if self.adaptive and not (self.rtol or self.atol):
             raise EBMError("`rtol` or `atol` must be positive. For fixed steps, give neither.")
         for name in ("first_step", "min_step", "max_step"):
             if getattr(self, name) is not None:
-                require_positive(name, getattr(self, name))
+                setattr(self, name, require_positive(name, getattr(self, name)))
                 if not self.adaptive:
                     raise EBMError(f"`{name}` limits adaptive steps. Give `rtol` or `atol` too.")
         if (self.min_step or 0.0) > (self.max_step or math.inf):

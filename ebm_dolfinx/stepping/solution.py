@@ -1,20 +1,26 @@
 """What a run gives back."""
 
+import bisect
+import math
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.stepping.settings import require_count
-from ebm_dolfinx.system.protocol import CHANGES, System
+from ebm_dolfinx.system.protocol import CHANGES, DAMPING, System
+
+#: A time may lie outside a solution by this share of t, but never by more than a sliver of it.
+_ROUNDING, _MOST_SLACK = 1e-12, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +51,27 @@ class Polynomial:
         return np.where(system.layout.differential, self.start + self.tau * change, value)
 
 
-def _require_within(t: float, first: float, last: float, what: str) -> None:
-    slack = 1e-12 * max(abs(first), abs(last))
-    if not first - slack <= t <= last + slack:
-        raise EBMError(f"t = {t:g} is outside {what}, which covers [{first:g}, {last:g}].")
+def _fields_at(
+    system: System, slabs: Sequence[Polynomial], field: Field, t: Any, effort: bool, what: str
+) -> Any:
+    """A field at one time, or at each of several. Between two slabs, the earlier one holds."""
+    times = np.asarray(t)
+    if times.dtype.kind not in "iuf" or times.ndim > 1:
+        raise EBMError(f"`t` must be a time or a sequence of times, but got {t!r}.")
+    first, last, values = slabs[0].t, slabs[-1].end, []
+    # A time of a narrower type stands for the double that it is nearest to.
+    precision = np.finfo(times.dtype).eps if times.dtype.kind == "f" else 0.0
+    slack = max(_ROUNDING, float(precision)) * max(abs(first), abs(last))
+    slack = min(slack, _MOST_SLACK * (last - first) + 4 * math.ulp(last))
+    for time in np.atleast_1d(times).astype(float).tolist():
+        if not first - slack <= time <= last + slack:
+            raise EBMError(f"t = {time:g} is outside {what}, which covers [{first:g}, {last:g}].")
+        index = bisect.bisect_left(slabs, time - 4 * math.ulp(time), key=lambda slab: slab.end)
+        slab = slabs[min(index, len(slabs) - 1)]
+        values.append(system.extract(field, slab.at(system, time, effort), effort))
+    if times.ndim == 0:
+        return values[0]
+    return np.array(values) if isinstance(field, str) else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +83,7 @@ class Step:
         t: The time at its end.
         dt: Its length.
         energy: H at its end.
-        dissipated, supplied, defect, supplied_by, outputs: Its entries in the `Solution`.
+        dissipated, supplied, defect, supplied_by, outputs, dissipated_by: As in the `Solution`.
     """
 
     index: int
@@ -72,14 +95,19 @@ class Step:
     defect: float
     supplied_by: dict[str, float]
     outputs: dict[str, Array]
+    dissipated_by: dict[str, float]
     _system: System = field(repr=False)
-    _polynomial: Polynomial = field(repr=False)
+    _polynomials: list[Polynomial] = field(repr=False)
 
-    def __call__(self, field: Field, t: float | None = None, *, effort: bool = False) -> Any:
-        """A new Function with a field, or its effort, at a time in the slab; by default its end."""
+    def __call__(
+        self, field: Field, t: npt.ArrayLike | None = None, *, effort: bool = False
+    ) -> Any:
+        """A new Function with a field, or its effort, at a time in the step; by default its end.
+
+        Several times give several, as for `Solution`.
+        """
         t = self.t if t is None else t
-        _require_within(t, self._polynomial.t, self.t, "this step")
-        return self._system.extract(field, self._polynomial.at(self._system, t, effort), effort)
+        return _fields_at(self._system, self._polynomials, field, t, effort, "this step")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,8 +116,9 @@ class Solution:
 
     Attributes:
         t, energy: The m + 1 times, and H at each.
-        dissipated, supplied: The energy lost to r, and gained from outside, on each slab.
+        dissipated, supplied: The energy lost, and gained from outside, on each slab.
         defect: `diff(energy) + dissipated - supplied`, which is round-off.
+        dissipated_by: `dissipated` for each loss, and under "damping" for the scheme's own.
         supplied_by: `supplied` for each port and each piece of Dirichlet data. Under "changes",
             if there are any, is the energy added by editing fields or parameters between steps.
         outputs: For each port, the mean of y over each slab, with shape `(m, *u.shape)`. If u is
@@ -105,21 +134,19 @@ class Solution:
     supplied_by: dict[str, Array]
     outputs: dict[str, Array]
     stats: dict[str, Any]
+    dissipated_by: dict[str, Array]
     _comm: MPI.Comm
     _system: System | None
     _polynomials: list[Polynomial]
 
-    def __call__(self, field: Field, t: float, *, effort: bool = False) -> Any:
+    def __call__(self, field: Field, t: npt.ArrayLike, *, effort: bool = False) -> Any:
         """A new Function with a field, or its effort, at time t. Needs `store=True`.
 
         Between two slabs, z3 and the efforts come from the earlier one. A field of a
-        `MatrixModel` gives an array.
+        `MatrixModel` gives an array. A sequence of times gives a list of Functions, or an array
+        with a row for each.
         """
-        system, polynomials = self._stored()
-        _require_within(t, polynomials[0].t, polynomials[-1].end, "the stored solution")
-        ends = self.t[-len(polynomials) :]
-        index = min(int(np.searchsorted(ends, t - 4 * np.spacing(abs(t)))), len(ends) - 1)
-        return system.extract(field, polynomials[index].at(system, t, effort), effort)
+        return _fields_at(*self._stored(), field, t, effort, "the stored solution")
 
     def snapshots(self, field: Field, *, per_step: int = 1, effort: bool = False) -> list[Any]:
         """A field, or its effort, at each of the times `t`, for `pod`. Needs `store=True`.
@@ -129,7 +156,7 @@ class Solution:
                 if the solution changes much within a slab.
         """
         require_count("per_step", per_step, 1)
-        ends = self.t[-len(self._stored()[1]) - 1 :]
+        ends = self.t[self.t >= self._stored()[1][0].t]
         inner = np.linspace(ends[:-1], ends[1:], per_step, endpoint=False, axis=1)
         return [self(field, t, effort=effort) for t in np.append(inner, ends[-1])]
 
@@ -138,9 +165,13 @@ class Solution:
         if len(self.defect):
             change, defect = np.abs(np.diff(self.energy)).max(), np.abs(self.defect).max()
             stats = self.stats
+            losses = {
+                name: values.sum() for name, values in self.dissipated_by.items() if values.any()
+            }
             lines += [
                 f"energy      {self.energy[0]:.12g} -> {self.energy[-1]:.12g}",
                 f"dissipated  {self.dissipated.sum():.12g}",
+                *(f"  {name}: {lost:.12g}" for name, lost in losses.items() if len(losses) > 1),
                 f"supplied    {self.supplied.sum():.12g}",
                 *(f"  {name}: {values.sum():.12g}" for name, values in self.supplied_by.items()),
                 f"max defect  {defect:.1e} (largest change of energy in a step: {change:.1e})",
@@ -159,13 +190,15 @@ class Solution:
 class Record:
     """The growing ledger, as flat columns of plain doubles."""
 
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]], supplies: list[str]):
+    def __init__(
+        self, shapes: Mapping[str, tuple[int, ...]], supplies: list[str], losses: list[str]
+    ):
         self.shapes = dict(shapes)
-        names = ["t", "energy", "dissipated"]
+        names = ["t", "energy", "dissipated", *(f"dissipated/{name}" for name in losses)]
         names += [f"supplied/{name}" for name in supplies] + [f"output/{name}" for name in shapes]
         self.columns = {name: array("d") for name in names}
         self.polynomials: list[Polynomial] = []
-        self._supplies = supplies
+        self._supplies, self._losses = supplies, losses
 
     def __len__(self) -> int:
         return len(self.columns["dissipated"])
@@ -174,13 +207,33 @@ class Record:
         self.columns["t"], self.columns["energy"] = array("d", [t]), array("d", [energy])
 
     def restore(self, stored: Mapping[str, Array]) -> None:
-        """Take the columns of a checkpoint."""
-        self.columns = {name: array("d", stored[name]) for name in self.columns}
+        """Take the columns of a checkpoint. A loss that one side lacks is zero there."""
+        prefix, total = "dissipated/", stored["dissipated"]
+        losses = {n.removeprefix(prefix): v for n, v in stored.items() if n.startswith(prefix)}
+        if not losses and total.any():
+            # Format 1 has only their sum.
+            named = [name for name in self._losses if name != DAMPING]
+            losses = {named[0] if len(named) == 1 else "r": total}
+        self._losses = list(dict.fromkeys([*self._losses, *losses]))
+        columns = {name: stored[name] for name in self.columns if not name.startswith(prefix)}
+        columns |= {prefix + name: losses.get(name, 0 * total) for name in self._losses}
+        self.columns = {name: array("d", values) for name, values in columns.items()}
+
+    def idle(self, energy: float) -> Entry:
+        """The entry of a step in which no time passes. Its outputs are those of the last."""
+        outputs = {}
+        for name, shape in self.shapes.items():
+            last = self.columns[f"output/{name}"][-math.prod(shape) :]
+            outputs[name] = np.reshape(last, shape) if len(self) else np.zeros(shape)
+        supplies = {name: 0.0 for name in self._supplies if name != CHANGES}
+        return Entry(energy, dict.fromkeys(self._losses, 0.0), supplies, outputs)
 
     def append(self, t: float, entry: Entry) -> None:
         self.columns["t"].append(t)
         self.columns["energy"].append(entry.energy)
         self.columns["dissipated"].append(entry.dissipated)
+        for name in self._losses:
+            self.columns[f"dissipated/{name}"].append(entry.dissipated_by.get(name, 0.0))
         for name in self._supplies:
             self.columns[f"supplied/{name}"].append(entry.supplied_by.get(name, 0.0))
         for name, output in entry.outputs.items():
@@ -202,6 +255,7 @@ class Record:
             supplied_by,
             {n: columns[f"output/{n}"].reshape(len(self), *s) for n, s in self.shapes.items()},
             stats,
+            {name: columns[f"dissipated/{name}"] for name in self._losses},
             system.comm,
             system if self.polynomials else None,
             list(self.polynomials),

@@ -11,9 +11,10 @@ from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.factorization import Factorization, Method
 from ebm_dolfinx.nonlinear.solver import SlabSolver
-from ebm_dolfinx.slab.equations import Slab, implicit_euler
+from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
+from ebm_dolfinx.slab.scheme import implicit_euler
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.system.protocol import Points, System
 
@@ -151,7 +152,8 @@ def _euler(
         prescribed = np.where(differential, rates, after if step else before)[None]
     slab.begin(t, step, state, prescribed)
     slab.time_scale = step or dt
-    return solver.solve(guess, guess, slab.layout.peaks(state)[0]).x
+    solver.note_start(slab.layout.peaks(state)[0], 0.0)
+    return solver.solve(guess, guess).x
 
 
 def _report(system: System, jumps: Array, share: Array, problem: str, cure: str) -> None:

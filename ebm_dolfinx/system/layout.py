@@ -28,6 +28,7 @@ class Block:
         ghosts: Global numbers, within the block, of those it reads but does not own.
         width: Unknowns per mesh node.
         parts: For a mixed space, the sub-space of each owned unknown.
+        separate: Whether each unknown is a quantity of its own, as in a lumped or matrix field.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Block:
     width: int = 1
     parts: Indices | None = None
     part_count: int = 1
+    separate: bool = False
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
@@ -141,6 +143,9 @@ class Layout:
                 for part in range(block.part_count)
             ]
         self.differential_groups = np.isin(kinds, ("z1", "z2"))
+        counts = [block.part_count for block in self.blocks]
+        self.block_of_group = np.repeat(np.arange(len(counts)), counts)
+        self.separate_groups = np.repeat([block.separate for block in self.blocks], counts)
         mixed = any(block.parts is not None for block in self.blocks)
         self._by_group = np.argsort(self.group, kind="stable") if mixed else None
         self._present, self._group_starts = np.unique(np.sort(self.group), return_index=True)

@@ -16,6 +16,10 @@ from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, Syst
 
 #: The most unknowns for which a missing Jacobian is found by differences, as a dense matrix.
 DIFFERENCE_LIMIT = 2000
+#: The relative step of a difference, which balances its truncation and its round-off.
+_STEP = 1e-7
+#: An entry below this share of the largest is moved as if it had that size, to beat round-off.
+_SMALL = 1e-3
 
 
 class MatrixLayout:
@@ -24,7 +28,11 @@ class MatrixLayout:
     def __init__(self, fields: Mapping[Kind, Array]):
         n1, n2, n3 = (len(fields[kind]) for kind in ("z1", "z2", "z3"))
         self.n, self.stored = n1 + n2 + n3, n1 + n2
-        blocks = [Block(kind, kind, len(values)) for kind, values in fields.items() if len(values)]
+        blocks = [
+            Block(kind, kind, len(values), separate=True)
+            for kind, values in fields.items()
+            if len(values)
+        ]
         if n2:
             blocks.append(Block("the effort of z2", "effort", n2))
         self.layout = Layout(MPI.COMM_SELF, blocks)
@@ -126,10 +134,15 @@ class FunctionTerm:
     def _differences(self, which: int, arguments: list[Array], extra: Any) -> Array:
         # Errors here slow the iteration down, but do not change what it converges to.
         centre, variable = self._call(arguments, extra), arguments[which]
-        matrix = np.empty((len(centre), len(variable)))
+        matrix, least = np.empty((len(centre), len(variable))), _SMALL * np.abs(variable).max()
         for i, value in enumerate(variable.tolist()):
-            variable[i] += 1e-7 * (max(abs(value), 1e-3 * np.abs(variable).max()) or 1.0)
-            matrix[:, i] = (self._call(arguments, extra) - centre) / (variable[i] - value)
+            variable[i] = moved = value + _STEP * (max(abs(value), least) or 1.0)
+            matrix[:, i] = (self._call(arguments, extra) - centre) / (moved - value)
+            if 0 < abs(value) < least:
+                # The step is long beside this entry, so its curvature must be taken out.
+                variable[i] = further = value + 2 * (moved - value)
+                chord = (self._call(arguments, extra) - centre) / (further - value)
+                matrix[:, i] = 2 * matrix[:, i] - chord
             variable[i] = value
         return matrix
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ebm_dolfinx._errors import warn
 from ebm_dolfinx.system.protocol import System
 
 #: Slabs in a row on which a Constant must follow the time. Fewer may be chance.
@@ -12,7 +11,7 @@ _NEAR = 1e-6
 
 
 class TimeWatch:
-    """Warns once a run. Constants are the same on all ranks, so it needs no communication."""
+    """Gives one warning a run. Constants are the same on all ranks, so it needs no communication."""
 
     def __init__(self, system: System):
         values = (getattr(parameter, "value", None) for parameter in system.parameters())
@@ -20,7 +19,7 @@ class TimeWatch:
         self._last = [float(value) for value in self._values]
         self._streaks = np.zeros(len(self._values), dtype=int)
 
-    def observe(self, t: float, end: float) -> None:
+    def observe(self, t: float, end: float) -> list[str]:
         """Look at the Constants with which the slab from `t` to `end` was solved."""
         for i, value in enumerate(map(float, self._values)):
             follows = value != self._last[i] and any(
@@ -29,8 +28,9 @@ class TimeWatch:
             self._last[i], self._streaks[i] = value, (self._streaks[i] + 1) * follows
         if (self._streaks >= _SLABS).any():
             self._values, self._streaks = [], self._streaks[:0]
-            warn(
+            return [
                 "A Constant is set to the time at each step, but the model holds it as a "
                 "parameter. It is thus frozen within each slab, which costs the order of the "
                 "scheme. Pass it as Model(t=...), and the solver sets it."
-            )
+            ]
+        return []

@@ -1,0 +1,85 @@
+"""Parts of an operator that a damped scheme must integrate by a rule of their own."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._parallel import anywhere
+from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.slab.jacobian import product
+from ebm_dolfinx.system.layout import Layout
+from ebm_dolfinx.system.protocol import Operators, Points, Slope, Term
+
+#: Slopes are probed this far beside the state, where none vanishes by chance.
+_BESIDE = 1e-3
+
+
+class MatrixTerm:
+    """A matrix times the state."""
+
+    degree = 1.0
+
+    def __init__(self, matrix: Matrix):
+        self._matrix, self._entries = matrix, sp.coo_array(matrix)
+
+    def values(self, points: Points) -> Array:
+        return product(self._matrix, points.state)
+
+    def slopes(self, points: Points) -> list[Slope]:
+        entries = self._entries
+        values = np.tile(entries.data, (len(points.times), 1))
+        return [Slope(True, entries.row, entries.col, values)]
+
+
+class WithoutMultipliers:
+    """A term of j with the multipliers set to zero and their rows dropped. It is still skew."""
+
+    def __init__(self, term: Term, is_multiplier: Indices):
+        self._term, self._kept, self.degree = term, ~is_multiplier, term.degree
+
+    def values(self, points: Points) -> Array:
+        return np.asarray(self._kept * self._term.values(self._masked(points)))
+
+    def slopes(self, points: Points) -> list[Slope]:
+        kept = self._kept
+        return [
+            slope._replace(values=slope.values * (kept[slope.rows] & kept[slope.columns]))
+            for slope in self._term.slopes(self._masked(points))
+        ]
+
+    def _masked(self, points: Points) -> Points:
+        return points._replace(effort=points.effort * self._kept)
+
+
+def generic_point(layout: Layout, state: Array, t: float) -> Points:
+    """A point near the state at which to read off what depends on what. Collective."""
+    random = layout.with_ghosts(np.random.default_rng(0).uniform(0.5, 1, (2, layout.size)))
+    beside = state + _BESIDE * random * np.where(state == 0, 1.0, state)
+    return Points(beside[:1], beside[1:], np.array([t]))
+
+
+def nonlinear_multipliers(
+    layout: Layout, operators: Operators, state: Array, t: float
+) -> Indices | None:
+    """The local z3 unknowns whose equations hold no z3, if one is nonlinear in j. Collective."""
+    if not operators.j.terms or not any(block.kind == "z3" for block in layout.blocks):
+        return None
+    is_z3, points = layout.mask("z3"), generic_point(layout, state, t)
+    holds_z3, is_nonlinear = np.zeros((2, layout.local_size))
+    for _, operator in operators.flows():
+        if operator.by_effort is not None:
+            holds_z3 += abs(operator.by_effort) @ is_z3.astype(float)
+        for term in operator.terms:
+            for by_state, rows, columns, values in term.slopes(points):
+                present = values[0] != 0
+                is_nonlinear[rows[present]] += operator is operators.j
+                holds_z3[rows[present & is_z3[columns]]] += not by_state
+    mask = is_z3 & (layout.with_ghosts(layout.summed(holds_z3)) == 0)
+    return mask if anywhere(layout.comm, is_nonlinear[mask].any()) else None
+
+
+def flows_read_the_state(layout: Layout, operators: Operators, state: Array, t: float) -> bool:
+    """Whether j, r or g depends on z1 or z2. Collective."""
+    points, flows = generic_point(layout, state, t), [op for _, op in operators.flows()]
+    slopes = [slope for flow in flows for term in flow.terms for slope in term.slopes(points)]
+    found = any(slope.by_state and slope.values.any() for slope in slopes)
+    return anywhere(layout.comm, found or any(flow.by_state is not None for flow in flows))

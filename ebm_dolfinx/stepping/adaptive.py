@@ -1,0 +1,135 @@
+"""The next slab at the step that the tolerances allow."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.terms import flows_read_the_state
+from ebm_dolfinx.stepping import estimate
+from ebm_dolfinx.stepping.control import Controller
+from ebm_dolfinx.stepping.pace import Pace
+from ebm_dolfinx.stepping.tolerance import Tolerance
+from ebm_dolfinx.stepping.trial import Advance, Trial
+
+#: The estimate amplifies round-off in x by up to this factor.
+_NOISE_MARGIN = 100
+#: Equations that are singular at so many ever shorter steps are singular at any.
+_MOST_SINGULAR = 4
+#: Damping sets in once ringing has reached this share of the tolerance, since it adds up.
+_RINGING = 0.1
+#: What depends on time is sampled at least this often in a run: twice in each hundredth.
+_SAMPLES = 200
+
+
+class AdaptiveSteps:
+    """All methods are collective.
+
+    Args:
+        may_damp: Whether to turn damping on when the run begins to ring.
+
+    Attributes:
+        duration: The length of the run, as far as it is known.
+    """
+
+    def __init__(self, trial: Trial, controller: Controller, tolerance: Tolerance, may_damp: bool):
+        self._trial, self.controller, self._tolerance = trial, controller, tolerance
+        self._may_damp, self._pace = may_damp, Pace()
+        self.duration = 0.0
+
+    def memory(self) -> dict[str, Any]:
+        # The keys are those of the file format.
+        return {
+            "proposal": self.controller.proposal,
+            "glimpsed": self._tolerance.foreseen.tolist(),
+            "is_damped": bool(self._trial.slab.scheme.damping),
+        }
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.controller.proposal = memory.get("proposal", math.inf)
+        self._tolerance.foreseen += memory.get("glimpsed", 0.0)
+        if self._may_damp and memory.get("is_damped"):
+            self._may_damp = False
+            self._trial.damp(1.0, spares_energy=not self._trial.slab.operators.losses)
+
+    def start_damping(self) -> None:
+        """If that is left to us. A model without r keeps its energy, and damps only j and g."""
+        trial, slab = self._trial, self._trial.slab
+        if self._may_damp and slab.operators.losses:
+            trial.damp(1.0)
+        elif self._may_damp and flows_read_the_state(
+            slab.layout, slab.operators, trial.state, trial.t
+        ):
+            trial.damp(1.0, spares_energy=True)
+        self._may_damp = False
+
+    def advance(self, end: float) -> Advance:
+        """One slab from the trial's start that goes no further than `end`, or `SlabFailure`."""
+        trial, controller, singular = self._trial, self.controller, 0
+        t, slab, rejections = trial.t, trial.slab, 0
+        while True:
+            step = controller.step_within(end - t)
+            t_end = end if step == end - t else max(t + step, math.nextafter(t, end))
+            try:
+                advance, reason = self._attempt(t_end), "the error stays above the tolerance"
+            except SlabFailure as failure:
+                singular += failure.singular
+                if singular >= _MOST_SINGULAR:
+                    controller.rejections = 0
+                    raise
+                advance, reason = None, failure.reason
+                controller.reject(t_end - t)
+            if advance is not None:
+                self._pace.note(advance.tau, t - trial.origin, end - t, self._motion, rejections)
+                return advance
+            rejections += 1
+            slab.statistics.counts["rejected_steps"] += 1
+            if controller.is_stuck(t, t_end - t):
+                controller.rejections = 0
+                raise SlabFailure(
+                    f"the step has fallen to {t_end - t:.1e} and {reason}, as when the solution "
+                    "blows up, Dirichlet data jumps at a time that is not among its `jumps`, or "
+                    "min_step is too large"
+                )
+
+    def _attempt(self, t_end: float) -> Advance | None:
+        trial, tolerance, controller = self._trial, self._tolerance, self.controller
+        slab, solver, layout = trial.slab, trial.solver, trial.slab.layout
+        allowed = tolerance.for_iteration(trial.state, trial.sizes, solver.history, t_end - trial.t)
+        x, report, left = trial.solve(t_end, allowed, self._spacing)
+        with slab.statistics.phases["error_estimate"], solver.user_options():
+            end = slab.end_state(layout.with_ghosts(x))
+            sizes = np.maximum(trial.sizes, layout.peaks(end)[0])
+            by_group = tolerance.by_group(sizes, solver.history)
+            floor = np.zeros_like(by_group)
+            if report.is_noisy or controller.rejections > 1:
+                floor = _NOISE_MARGIN * slab.tau * solver.noise(x)
+            weights = tolerance.weights(by_group, floor, trial.state, end, sizes)
+            error, ringing = estimate.estimate(slab, solver.linear, x, weights, trial.restarted)
+            if error <= 1 and self._may_miss_an_input():
+                missed = estimate.missed_input(slab, solver.linear, x, weights, self._spacing)
+                error = max(error, missed)
+            if left is not None:
+                error = max(error, slab.tau * layout.peaks(left * weights).max())
+            if trial.data_error is not None:
+                error = max(error, (layout.peaks(trial.data_error)[0] / (by_group + floor)).max())
+            self._motion = slab.tau * layout.peaks(x[0] * weights).max()
+        if not controller.judge(slab.tau, error, report):
+            tolerance.foresee(sizes)
+            return None
+        advance = trial.book(x)
+        if ringing > _RINGING:
+            self.start_damping()
+        return advance
+
+    @property
+    def _spacing(self) -> float:
+        return self.duration / _SAMPLES or math.inf
+
+    def _may_miss_an_input(self) -> bool:
+        """Radau's residual is seen at one end only, which can hide a jump as well as a pulse."""
+        slab = self._trial.slab
+        reads_time = slab.operators.ports or slab.system.clocks()
+        is_long = slab.tau > slab.k * self._spacing
+        return bool(reads_time) and (is_long or slab.scheme.energy_damping == 1)

@@ -1,0 +1,54 @@
+"""Notices an adaptive run that crawls. It needs no mesh."""
+
+from ebm_dolfinx._errors import warn
+from ebm_dolfinx.slab.failure import SlabFailure
+
+#: The pace is judged over this many slabs, which outlasts the passage of a kink or a jump.
+_WINDOW = 100
+#: No run ends that still needs this many steps.
+_HOPELESS = 1e7
+#: Steps whose sum grows by less than this factor from window to window are not recovering.
+_RECOVERY = 1.5
+#: A slab that moves the state by fewer tolerances than this is not short for its accuracy.
+_STANDSTILL = 10.0
+#: With this many rejections in a window, the steps are not short by the user's choice.
+_STRUGGLE = 10
+#: Without such signs, a run gets this many windows to recover, as after a relaxation jump.
+_PATIENCE = 20
+#: Steps below this share of the elapsed time are closing in on a singularity.
+_VANISHING = 1e-9
+
+
+class Pace:
+    """Ends a run that chatters or stalls, and warns of one that is merely too long."""
+
+    def __init__(self) -> None:
+        self._last_covered, self._slow_windows = 0.0, 0
+        self._begin_window()
+
+    def note(self, tau: float, elapsed: float, left: float, motion: float, rejections: int) -> None:
+        """Take in an accepted slab, which moved the state by `motion` tolerances."""
+        self._slabs += 1
+        self._covered += tau
+        self._rejections += rejections
+        self._still += motion < _STANDSTILL
+        if self._slabs < _WINDOW:
+            return
+        step, needed = self._covered / _WINDOW, _WINDOW * left / self._covered
+        is_slow = needed > _HOPELESS and self._covered < _RECOVERY * self._last_covered
+        chatters = self._rejections >= _STRUGGLE and self._still > _WINDOW / 2
+        self._slow_windows = self._slow_windows + 1 if is_slow else 0
+        self._last_covered = self._covered
+        self._begin_window()
+        outlook = f"the steps stay near {step:.1e}, so the run would need {needed:.0e} more"
+        stalls = self._slow_windows >= _PATIENCE and step < _VANISHING * elapsed
+        if is_slow and (chatters or stalls):
+            raise SlabFailure(
+                f"{outlook}, as when the solution blows up or the equations switch to and fro. "
+                "Smooth a discontinuous term, as with tanh(v / 1e-6) for sign(v)"
+            )
+        if self._slow_windows == _PATIENCE:
+            warn(f"After a time of {elapsed:g}, {outlook}. Loosen the tolerance or end sooner.")
+
+    def _begin_window(self) -> None:
+        self._slabs, self._covered, self._rejections, self._still = 0, 0.0, 0, 0

@@ -1,0 +1,107 @@
+"""Notices fixed steps that ring, or that are plainly too long. It costs two peaks a step."""
+
+from collections import deque
+
+import numpy as np
+
+from ebm_dolfinx._parallel import largest
+from ebm_dolfinx._types import TINY, Array
+from ebm_dolfinx.slab import tables
+from ebm_dolfinx.stepping.trial import Advance, Trial
+
+#: Kinks of this share of a field's swing spoil it. Those of a start from noise stay just below.
+_PLAIN = 1 / 3
+#: Smaller ones count if they have grown by this factor in the run, as in an instability.
+_GROWN, _GROWTH = 0.1, 10.0
+#: They must last over this many joints: a rough start or a switched input makes one or two.
+_JOINTS = 3
+#: A field that swings by less than this share of its size is at rest.
+_LEAST_SWING = 1e-4
+#: A field within this factor of its round-off is noise, and may ring as it likes.
+_NOISE_MARGIN = 1e3
+
+
+class Resolution:
+    """Measures the kink of z1 and z2 where two slabs meet. Collective.
+
+    A resolved solution has next to none. A mode that the steps cannot follow is a Legendre
+    polynomial of degree k on each slab, and its kink tells its amplitude. That is compared with
+    the field's swing about the middle of its first values, so that an offset hides nothing.
+    """
+
+    def __init__(self, trial: Trial):
+        self._trial, self._layout, k = trial, trial.slab.layout, trial.slab.k
+        self._ends = tables.ends(k).value / (2 * k * (k + 1))
+        self._kinks: deque[Array] = deque(maxlen=_JOINTS)
+        self._last: tuple[float, Array] | None = None
+        self._has_warned = False
+        self._swing = np.zeros(len(self._layout.group_names))
+        self._calmest = np.full(len(self._swing), np.inf)
+
+    def complaint(self, advance: Advance, was_hard: bool) -> str | None:
+        """Take in the slab that was solved last, before it is accepted. It complains once.
+
+        Args:
+            was_hard: Whether the plain iteration failed on it, so that it may be a spurious root.
+        """
+        if self._has_warned or (kink := self._kink(advance)) is None:
+            return None
+        layout, solver = self._layout, self._trial.solver
+        self._kinks.append(kink * layout.differential_groups)
+        if len(self._kinks) < _JOINTS:
+            return None
+        swing = np.maximum(self._swing, _LEAST_SWING * solver.history + TINY)
+        lasting = np.minimum.reduce(self._kinks) / swing
+        recent, calmest = self._kinks[-1] / swing if was_hard else lasting, self._calmest
+        self._calmest = np.minimum(calmest, lasting)
+        if recent.max() <= _GROWN:
+            return None
+        shares = recent * ((lasting > _PLAIN) | (recent > np.maximum(_GROWN, _GROWTH * calmest)))
+        if shares.any():
+            # A field that has come to rest has no swing but its ringing, so its size decides.
+            drift = layout.peaks(self._mean(advance) - self._first_mean)[0]
+            shares *= (drift > _GROWN * shares * swing) | (shares * swing > _GROWN * solver.history)
+        if shares.any():
+            noise = advance.tau * solver.noise(advance.x[:, : layout.size])
+            shares *= shares * swing > _NOISE_MARGIN * noise
+        if not shares.any():
+            return None
+        self._has_warned = True
+        cure = "Take shorter steps, or pass `rtol` to have them chosen."
+        if self._trial.slab.scheme.damping < 1:
+            cure += " If the fast motion is stiff and of no interest, pass damping=1."
+        return (
+            f"The steps do not resolve '{layout.group_names[int(shares.argmax())]}': near "
+            f"t = {advance.t:g} it rings from step to step, by {shares.max():.0%} of its swing. "
+            f"The balance holds, but the state may be far off. {cure}"
+        )
+
+    def _kink(self, advance: Advance) -> Array | None:
+        """The amplitude in each group, or None if the slab has no smooth past."""
+        first, last = self._ends @ advance.x
+        before, self._last = self._last, (advance.tau, last)
+        if before is None:
+            self._middle, self._first_mean = self._middle_of(advance.start), self._mean(advance)
+        start = advance.start[: self._layout.size] - self._middle
+        kink, swing = self._layout.peaks(first - (first if before is None else before[1]), start)
+        self._swing = np.maximum(self._swing, swing)
+        if before is None or self._trial.restarted:
+            self._kinks.clear()
+            return None
+        return np.asarray(min(before[0], advance.tau) * kink)
+
+    @staticmethod
+    def _mean(advance: Advance) -> Array:
+        """The state's mean over the slab, to which ringing adds nothing."""
+        return advance.start + advance.tau * tables.integration(len(advance.x))[0] @ advance.x
+
+    def _middle_of(self, state: Array) -> Array:
+        """For each owned unknown, the middle of its group's values; its own if it is separate."""
+        layout = self._layout
+        owned, bounds = state[: layout.size], np.full((2, len(self._swing)), -np.inf)
+        for bound, values in zip(bounds, (owned, -owned)):
+            np.maximum.at(bound, layout.group, values)
+        high, low = largest(layout.comm, bounds)
+        return np.where(
+            layout.separate_groups[layout.group], owned, ((high - low) / 2)[layout.group]
+        )
