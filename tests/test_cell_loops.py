@@ -239,14 +239,16 @@ def test_nan_reaches_what_it_does_in_scalar_code(lanes, monkeypatch):
     assert min(lanes) > 1
 
 
-def test_the_functional_is_a_compensated_sum(lanes):
+@pytest.mark.parametrize("flag", ["-O2", "-Ofast", "-ffast-math"])
+def test_the_functional_is_a_compensated_sum(flag, lanes):
     cells = 2**17
     line = mesh.create_interval(MPI.COMM_SELF, cells, [0, cells])
     u = fem.Function(fem.functionspace(line, ("DG", 0)))
-    system = ebm.Model(z1=u, energy=u**2 * dx)._system
+    system = ebm.Model(z1=u, energy=u**2 * dx, jit_options={FLAGS: [flag]})._system
     exact = math.fsum([0.3 * 0.3] * cells)
     assert abs(system.energy(np.full(cells, 0.3)) - exact) <= 2 * math.ulp(exact)
     assert lanes[-1] > 1
+    assert np.finfo(float).smallest_normal / 2 > 0
 
 
 @pytest.mark.skipif(not HAS_AVX2, reason="The flags are for x86 with AVX2.")

@@ -17,6 +17,8 @@ from ebm_dolfinx.forms.toolchain import native_flags, shared_library
 
 #: These follow the user's flags: Kahan's sum and the tests for NaN need IEEE arithmetic.
 _ARITHMETIC = ["-fno-fast-math", "-ffp-contract=off", "-fno-math-errno"]
+#: A library linked with one of these would make the whole process flush tiny numbers to zero.
+_LINKED_AS = {"-Ofast": "-O3", "-funsafe-math-optimizations": "-fno-unsafe-math-optimizations"}
 #: Ways to link, best first. Only glibc has libmvec.
 _LIBRARIES = (["-DWITH_MVEC", "-Wl,-z,defs", "-lmvec", "-lm"], ["-lm"])
 
@@ -29,7 +31,7 @@ def vector_loops(
     Args:
         options, settings: FFCx's options and the JIT options.
     """
-    chosen = list(settings["cffi_extra_compile_args"])
+    chosen = [_LINKED_AS.get(flag, flag) for flag in settings["cffi_extra_compile_args"]]
     # The loops are vectors already, and unrolled where that pays.
     flags = ["-O2", *chosen, *native_flags(chosen), *_ARITHMETIC, "-fno-tree-vectorize"]
     tag = repr((sorted(options.items()), list(shapes), _generator()))
