@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx.model.base import BaseModel, system_of
+from ebm_dolfinx.model.observables import observers
 from ebm_dolfinx.stepping.run import Run
 from ebm_dolfinx.stepping.settings import Settings, real_number, require_positive
 from ebm_dolfinx.stepping.solution import Solution, Step
@@ -34,6 +35,8 @@ class Stepper:
         projection_points: Gauss points for the gradient of H. The default is exact for a
             polynomial H, and otherwise rises, up to 96, until the defect is round-off.
         store: Whether to keep the whole trajectory in the solution.
+        observe: UFL functionals of the fields, or Python functions of no argument that give a
+            number, by name. Their values at each time are in `observed`.
         check_start: Whether to check the start against the model's constraints, and compute z3
             there. It costs about one step.
         project_start: Whether to move the start onto the constraints and the Dirichlet data,
@@ -59,6 +62,7 @@ class Stepper:
         quadrature_points: int | None = None,
         projection_points: int | None = None,
         store: bool = False,
+        observe: Mapping[str, Any] | None = None,
         check_start: bool = True,
         project_start: bool = False,
         iterative: bool = False,
@@ -87,7 +91,7 @@ class Stepper:
             t0 = next((float(clock.value) for clock in system.clocks()), 0.0)
         if not math.isfinite(real_number(t0)):
             raise EBMError(f"The start time must be a finite number, but is {t0!r}.")
-        self._run = Run(system, settings, float(t0))
+        self._run = Run(system, settings, float(t0), observers(observe, system))
 
     @property
     def t(self) -> float:

@@ -96,13 +96,13 @@ class FormTerm:
 
 def functional(
     form: CompiledForm, workspace: Workspace, compiler: Compiler
-) -> Callable[[Array], float]:
-    """Maps a local state to this rank's share of a functional that has been compiled."""
-    assembler, time = Assembler(form, None, workspace, compiler.loops), np.zeros(1)
+) -> Callable[[Array, float], float]:
+    """Maps a local state and t to this rank's share of a functional that has been compiled."""
+    assembler = Assembler(form, None, workspace, compiler.loops)
 
-    def value(state: Array) -> float:
+    def value(state: Array, t: float) -> float:
         share = np.zeros(1)
-        assembler.add_to(share, Points(state[None], state[None], time))
+        assembler.add_to(share, Points(state[None], state[None], np.array([t])))
         return float(share[0])
 
     return value

@@ -15,11 +15,12 @@ from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.dirichlet import Boundary
 from ebm_dolfinx.forms.form_operator import FormOperator, FormTerm, functional, split_steady
 from ebm_dolfinx.forms.form_port import FormPort, PortForms
+from ebm_dolfinx.forms.invariants import FormInvariants
 from ebm_dolfinx.forms.quadrature import with_fixed_quadrature
 from ebm_dolfinx.forms.sampling import Modes, SampledTerm, Sampler
 from ebm_dolfinx.forms.watch import Watch
 from ebm_dolfinx.forms.workspace import Workspace
-from ebm_dolfinx.system.protocol import Operator, Operators, Stored, System
+from ebm_dolfinx.system.protocol import Invariant, Operator, Operators, Stored, System
 from ebm_dolfinx.system.signal import Signal
 
 
@@ -28,11 +29,13 @@ class FormSystem(System):
 
     Attributes:
         boundary: The Dirichlet data, from which each run takes its constraints.
+        conserved: The further invariants, if there are any.
         check: Is given j and the losses whose parameters have changed, and whether to be quick.
             It raises if they have lost their structure.
     """
 
     boundary: Boundary | None = None
+    conserved: FormInvariants | None = None
     check: Callable[[Operator | None, dict[str, Operator], bool], None] | None = None
 
     def __init__(
@@ -46,6 +49,8 @@ class FormSystem(System):
     ):
         self.workspace, self.compiler, self.layout = workspace, compiler, workspace.layout
         energy_form = compiler.add(energy)
+        self.energy_reads_time = workspace.clock in symbolic.terminals(energy)
+        self.rate_form = compiler.add(symbolic.time_derivative(energy, workspace.clock))
         masses = sum(map(self._mass_coupling, workspace.rate), symbolic.EMPTY)
         self.quadratic_energy, self.other_energy = split_steady(energy, workspace, 2)
         affine, rest = self._variation(self.quadratic_energy), self._variation(self.other_energy)
@@ -56,6 +61,7 @@ class FormSystem(System):
         self.ports = {name: FormPort(port, workspace, compiler) for name, port in ports.items()}
         compiler.compile()
         self._energy = functional(energy_form, workspace, compiler)
+        self._energy_rate = functional(self.rate_form, workspace, compiler)
 
         parts: list[Any] = [self.j, *self.losses.values(), *self.ports.values()]
         parameters = symbolic.terminals(energy).union(*(part.parameters for part in parts))
@@ -83,8 +89,19 @@ class FormSystem(System):
             self._unchecked = set()
         return self._operators
 
-    def energy(self, state: Array) -> float:
-        return self._energy(state)
+    def energy(self, state: Array, t: float = 0.0) -> float:
+        return self._energy(state, t)
+
+    def energy_rate(self, state: Array, t: float) -> float:
+        return self._energy_rate(state, t)
+
+    def invariants(self) -> dict[str, Invariant]:
+        return {} if self.conserved is None else self.conserved.by_name
+
+    def component_sums(self) -> Array:
+        return (
+            super().component_sums() if self.conserved is None else self.conserved.component_sums()
+        )
 
     def read(self) -> Array:
         state = np.zeros(self.layout.size)
@@ -124,6 +141,10 @@ class FormSystem(System):
         found += [d.array for d in drives if isinstance(d, Signal) and d.array is not None]
         originals = {id(double): given for given, double in self.workspace.doubles.items()}
         return [originals.get(id(parameter), parameter) for parameter in found]
+
+    def compiler_settings(self) -> tuple[Any, Any, list[Any]]:
+        compiler = self.compiler
+        return compiler.jit_options, compiler.form_compiler_options, compiler.entity_maps
 
     def arrays(self) -> list[Array]:
         return [field.x.array for field in self.workspace.fields]

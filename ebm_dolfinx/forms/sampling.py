@@ -223,14 +223,15 @@ class Sampler:
             kernels.append(Kernel(entities, weights, blocks, self, self.workspace.layout.comm))
         return [kernel for kernel in kernels if len(kernel.weights)]
 
-    def functional(self, form: CompiledForm, rule: Cubature | None) -> Callable[[Array], float]:
+    def functional(
+        self, form: CompiledForm, rule: Cubature | None
+    ) -> Callable[[Array, float], float]:
         sums = [_Sum(kernel, np.arange(1)) for kernel in self.kernels(form, (), rule)]
-        time = np.zeros(1)
 
-        def value(state: Array) -> float:
+        def value(state: Array, t: float) -> float:
             result, states = np.zeros((1, 1)), state[None]
             for part in sums:
-                part.add_to(result, Points(states, states, time), None)
+                part.add_to(result, Points(states, states, np.array([t])), None)
             return float(result[0, 0])
 
         return value

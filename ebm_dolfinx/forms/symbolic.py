@@ -85,6 +85,14 @@ def derivative(form: ufl.Form, coefficient: Any, direction: Any) -> ufl.Form:
     return map_integrands(result, lambda f: f if extract_type(f, type(direction)) else None)
 
 
+def time_derivative(form: ufl.Form, clock: Any) -> ufl.Form:
+    """The derivative by a Constant, under the same rules."""
+    if clock not in terminals(form):
+        return EMPTY
+    t = ufl.variable(clock)
+    return expanded(map_integrands(replaced(form, {clock: t}), lambda f: ufl.diff(f, t)))
+
+
 class Degree:
     """The polynomial degree of expanded expressions, given the degrees of some terminals."""
 

@@ -44,7 +44,7 @@ def at_state(system: System, state: Array, t: float) -> Signature:
     with _quietly(system):
         parts = operators.gradient, operators.j, operators.r
         shares = [_tested(operator, points, test) for operator in parts]
-        energy = system.energy(state)
+        energy = system.energy(state, t)
     shares[0] = [energy, shares[0][1] + abs(energy)]
     return _summed(system, dict(zip(("energy", "j", "r"), shares)))
 

@@ -146,6 +146,7 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
         ports=uniquely_named(ports),
         bcs={**halves[0].bcs, **halves[1].bcs},
         t=halves[0].t if halves[0].t is not None else halves[1].t,
+        invariants=uniquely_named([item for half in halves for item in half.invariants.items()]),
         check_structure=False,
         entity_maps=list(maps.values()),
     )

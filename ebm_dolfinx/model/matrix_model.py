@@ -78,6 +78,7 @@ class MatrixModel(BaseModel):
         inputs = [port.u for port in (ports or {}).values() if isinstance(port.u, np.ndarray)]
         system = MatrixSystem(places, self._fields, function, operators, inputs)
         super().__init__(system)
+        self._system.checked_losses = list(operators.losses) if check_structure else []
         if check_structure and (operators.j.terms or operators.r.terms):
             # Python functions may read parameters that change unseen, so each run tests them
             # again. At the same state, only such a change can make them fail.

@@ -35,6 +35,7 @@ class Statement(NamedTuple):
     bcs: Mapping[fem.Function, Any]
     t: fem.Constant | None
     entity_maps: list[Any]
+    invariants: dict[str, ufl.Form]
 
 
 def checked_fields(**kinds: Any) -> list[list[fem.Function]]:
@@ -76,18 +77,9 @@ def checked_fields(**kinds: Any) -> list[list[fem.Function]]:
 
 
 def energy_form(energy: Any, workspace: Workspace) -> ufl.Form:
-    if not isinstance(energy, ufl.Form) or energy.empty() or energy.arguments():
-        raise EBMError(
-            "`energy` must be a UFL functional of the fields, such as u**2 / 2 * dx, with no "
-            f"test or trial function, but got {describe(energy)}."
-        )
+    require_functional("`energy`", energy)
     energy = resolved(energy, workspace)
     present = symbolic.terminals(energy)
-    if workspace.clock in present:
-        raise EBMError(
-            "The energy depends on t, which would break its balance. Write the part that varies "
-            "in time as a Port."
-        )
     for field, block in workspace.block.items():
         if field in present and workspace.layout.blocks[block].kind == "z3":
             raise EBMError(
@@ -100,6 +92,33 @@ def energy_form(energy: Any, workspace: Workspace) -> ufl.Form:
             "given as z1 and z2."
         )
     return _prepared(energy, workspace, warn)
+
+
+def checked_functionals(argument: str, given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise EBMError(f"`{argument}` must map names to functionals, as in {{'mass': u * dx}}.")
+    return dict(given)
+
+
+def require_functional(label: str, form: Any) -> None:
+    if not isinstance(form, ufl.Form) or form.empty() or form.arguments():
+        raise EBMError(
+            f"{label} must be a UFL functional of the fields, such as u**2 / 2 * dx, with no "
+            f"test or trial function, but got {describe(form)}."
+        )
+
+
+def invariant_form(name: str, form: Any, workspace: Workspace) -> ufl.Form:
+    require_functional(f"The invariant '{name}'", form)
+    form = resolved(form, workspace)
+    present, blocks = symbolic.terminals(form), workspace.layout.blocks
+    kinds = {blocks[block].kind for field, block in workspace.block.items() if field in present}
+    if not kinds or "z3" in kinds or workspace.clock in present:
+        raise EBMError(
+            f"The invariant '{name}' must depend on z1 or z2, and on neither z3 nor t. To record "
+            "a functional without conserving it, pass it to `solve` in `observe`."
+        )
+    return _prepared(form, workspace, warn)
 
 
 def operator_form(name: str, operator: FormOf | None, workspace: Workspace) -> ufl.Form:

@@ -13,6 +13,7 @@ from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.dirichlet import Boundary
 from ebm_dolfinx.forms.form_system import FormSystem
+from ebm_dolfinx.forms.invariants import FormInvariants
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model import checks, statement
 from ebm_dolfinx.model.base import BaseModel
@@ -41,7 +42,8 @@ class Model(BaseModel):
     The fields carry the initial value in and the current state out.
 
     Args:
-        energy: The functional H of the z1 and z2 fields.
+        energy: The functional H of the z1 and z2 fields. If it holds `t`, the work of that
+            change is booked as the supply "time".
         z1, z2, z3: A Function or a sequence of Functions each.
         j: The conservative operator: maps `(e, phi)` to a form, where `e[f]` is the effort of
             field f and `phi[f]` its test function. Writing `f` itself makes it depend on the
@@ -54,6 +56,8 @@ class Model(BaseModel):
         nullspace: For a field whose effort the equations fix only up to some functions, those
             functions: a number, a UFL expression or a list of them. The effort is kept
             orthogonal to them, so `{p: 1.0}` gives a pressure of zero mean.
+        invariants: Further functionals of z1 and z2 that the equations conserve, by name. Each
+            step then keeps them to round-off.
         check_structure: Whether to test j and r on random efforts, now and whenever a parameter
             in them has changed.
         entity_maps, jit_options, form_compiler_options: As for `fem.form`.
@@ -77,6 +81,7 @@ class Model(BaseModel):
         bcs: Mapping[fem.Function, Any] | None = None,
         t: fem.Constant | None = None,
         nullspace: Mapping[fem.Function, Any] | None = None,
+        invariants: Mapping[str, ufl.Form] | None = None,
         check_structure: bool = True,
         entity_maps: Sequence[Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -101,7 +106,17 @@ class Model(BaseModel):
             }
             z3, j = [*z3, *multipliers.values()], statement.gauged(j, vectors, multipliers)
         self._statement = statement.Statement(
-            energy, z1, z2, z3, j, named_losses(r), ports, bcs or {}, t, list(entity_maps or ())
+            energy,
+            z1,
+            z2,
+            z3,
+            j,
+            named_losses(r),
+            ports,
+            bcs or {},
+            t,
+            list(entity_maps or ()),
+            statement.checked_functionals("invariants", invariants or {}),
         )
         workspace = Workspace(z1, z2, z3, t)
         compiler = Compiler(workspace.layout.comm, jit_options, form_compiler_options, entity_maps)
@@ -134,7 +149,7 @@ class Model(BaseModel):
 
         if now:
             check(system.operators().j, system.operators().losses, False)
-        system.check = check
+        system.check, system.checked_losses = check, list(names)
 
 
 def _compile(stated: statement.Statement, workspace: Workspace, compiler: Compiler) -> FormSystem:
@@ -154,6 +169,9 @@ def _compile(stated: statement.Statement, workspace: Workspace, compiler: Compil
             raise EBMError(f"A Port and Dirichlet data are both named '{item.name}'. Rename one.")
 
     system = FormSystem(workspace, compiler, energy, j, losses, ports)
+    if stated.invariants:
+        forms = {n: statement.invariant_form(n, f, workspace) for n, f in stated.invariants.items()}
+        system.conserved = FormInvariants(forms, workspace, compiler)
     if data:
         system.boundary = Boundary(data, energy, workspace, compiler)
         system.constraints = system.boundary.constraints()

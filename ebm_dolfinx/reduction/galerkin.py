@@ -27,6 +27,7 @@ class ReducedSystem(System):
 
     def __init__(self, full: System):
         self.full = full
+        self.energy_reads_time, self.checked_losses = full.energy_reads_time, full.checked_losses
 
     @abstractmethod
     def expand(self, vector: Array) -> Array:
@@ -43,8 +44,11 @@ class ReducedSystem(System):
     def begin_run(self) -> None:
         self.full.begin_run()
 
-    def energy(self, state: Array) -> float:
-        return self.full.energy(self.expand(state))
+    def energy(self, state: Array, t: float = 0.0) -> float:
+        return self.full.energy(self.expand(state), t)
+
+    def energy_rate(self, state: Array, t: float) -> float:
+        return self.full.energy_rate(self.expand(state), t)
 
     def read(self) -> Array:
         return self.project(self.full.read())
@@ -60,6 +64,9 @@ class ReducedSystem(System):
 
     def fingerprint(self) -> bytes:
         return self.full.fingerprint()
+
+    def compiler_settings(self) -> tuple[Any, Any, list[Any]]:
+        return self.full.compiler_settings()
 
     def clocks(self) -> list[Any]:
         return self.full.clocks()

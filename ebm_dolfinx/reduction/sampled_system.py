@@ -109,18 +109,22 @@ class SampledSystem(GalerkinSystem):
             self._prepare_energy(reduced.gradient)
         return self._operators
 
-    def energy(self, state: Array) -> float:
+    def energy(self, state: Array, t: float = 0.0) -> float:
         quadratic = (self._slope + self._hessian @ state / 2) @ state
-        return float(self._offset + quadratic + self._sampled_energy(state))
+        return float(self._offset + quadratic + self._sampled_energy(state, t))
+
+    def energy_rate(self, state: Array, t: float) -> float:
+        return self._sampled_rate(state, t)
 
     def _prepare_energy(self, gradient: Operator) -> None:
         size, zero = self.layout.size, np.zeros(self.full.layout.local_size)
-        self._offset = total(self.comm, np.array([self._quadratic(zero)]))[0]
+        self._offset = total(self.comm, np.array([self._quadratic(zero, 0.0)]))[0]
         self._slope = np.zeros(size) if gradient.load is None else gradient.load
         self._hessian = (
             np.zeros((size, size)) if gradient.by_state is None else gradient.by_state.toarray()
         )
         self._sampled_energy = self.sampler.functional(self.other_energy, self.rules.get("energy"))
+        self._sampled_rate = self.sampler.functional(self.full.rate_form, self.rules.get("energy"))
 
     def _modes(self) -> Iterator[Modes]:
         pairs = list(zip(self.map.parts, self.map.coordinates))

@@ -82,6 +82,8 @@ class Slab:
 
     def begin(self, t: float, tau: float, start: Array, prescribed: Array | None = None) -> None:
         self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
+        #: The time that the end is reported at, which may differ from t + tau by a rounding.
+        self.t_end = t + tau
         #: The time over which rates count; a slab of length 0 is given one.
         self.time_scale = tau
         self._times: dict[Rule, Array] = {}

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
-from ebm_dolfinx.system.protocol import CHANGES, DAMPING, PortOperator, System
+from ebm_dolfinx.slab.scheme import inward
+from ebm_dolfinx.slab.tables import Rule
+from ebm_dolfinx.system.protocol import CHANGES, DAMPING, TIME, PortOperator, System
 
 
 @dataclass
@@ -63,23 +67,30 @@ def loss_names(system: System) -> list[str]:
 
 def supply_names(system: System) -> list[str]:
     boundaries = () if system.constraints is None else system.constraints.names
-    return [*system.operators().ports, *boundaries, CHANGES]
+    names = [*system.operators().ports, *boundaries]
+    if system.energy_reads_time and TIME in names:
+        raise EBMError(f"The ledger books the change of H with t as '{TIME}'. Rename that port.")
+    return [*names, *[TIME] * system.energy_reads_time, CHANGES]
 
 
-def energy_of(system: System, state: Array) -> float:
-    return float(total(system.layout.comm, np.array([system.energy(state)]))[0])
+def energy_of(system: System, state: Array, t: float) -> float:
+    return float(total(system.layout.comm, np.array([system.energy(state, t)]))[0])
 
 
 def account(slab: Slab, local: Array, end: Array) -> Entry:
     """Collective, with one reduction."""
     with slab.statistics.phases["ledger"]:
         ports, losses = slab.operators.ports, slab.operators.losses
-        sums = [slab.system.energy(end), *(slab.work(loss, local) for loss in losses.values())]
+        sums = [slab.system.energy(end, slab.t_end)]
+        sums += [slab.work(loss, local) for loss in losses.values()]
         sums += [slab.damping_loss(local), *(slab.work(p.operator, local) for p in ports.values())]
         names = list(ports)
         if slab.constraints is not None:
             sums += _boundary_work(slab, local).tolist()
             names += slab.constraints.names
+        if slab.system.energy_reads_time:
+            sums.append(time_work(slab, local, slab.scheme.projection))
+            names.append(TIME)
         outputs = [_mean_output(slab, port, local) for port in ports.values()]
         totals = total(slab.layout.comm, np.concatenate([sums, *outputs]))
         energy, *works = totals[: len(sums)].tolist()
@@ -89,6 +100,17 @@ def account(slab: Slab, local: Array, end: Array) -> Entry:
             entry.outputs[name] = totals[first : first + len(output)].reshape(port.shape)
             first += len(output)
         return entry
+
+
+def time_work(slab: Slab, local: Array, rule: Rule) -> float:
+    """This rank's share of the integral of dH/dt at a fixed state, with H's jumps at the ends."""
+    system, margin = slab.system, inward(slab.t, slab.tau)
+    states, _, times = slab.points(rule, local)
+    rates = [system.energy_rate(state, t) for state, t in zip(states, times.tolist())]
+    (first, last), _, (after, before) = slab.points(tables.ends(slab.k), local)
+    jumps = system.energy(first, after) - system.energy(first, slab.t)
+    jumps += system.energy(last, slab.t_end) - system.energy(last, before)
+    return float((slab.tau - 2 * margin) * (rule.weights @ rates) + jumps)
 
 
 def _boundary_work(slab: Slab, local: Array) -> Array:

@@ -13,7 +13,7 @@ from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.ledger import Entry, account
-from ebm_dolfinx.system.protocol import Operators
+from ebm_dolfinx.system.protocol import Operators, System
 
 #: The most Gauss points. An H that needs more is not smooth.
 MAX_POINTS = 96
@@ -40,9 +40,10 @@ def exact_points(k: int, degree: float) -> int | None:
     return None if (degree + 1) * k > 2 * MAX_POINTS else math.ceil((degree + 1) * k / 2)
 
 
-def default_projection_points(operators: Operators, k: int) -> int | None:
-    """None if H is not a polynomial."""
-    return exact_points(k, max((term.degree for term in operators.gradient.terms), default=1))
+def default_projection_points(system: System, k: int) -> int | None:
+    """None if H is not a polynomial, or depends on t."""
+    degree = max((term.degree for term in system.operators().gradient.terms), default=1)
+    return None if system.energy_reads_time else exact_points(k, degree)
 
 
 def default_quadrature_points(operators: Operators, k: int) -> int:

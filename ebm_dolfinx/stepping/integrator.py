@@ -40,7 +40,7 @@ class Integrator:
     def __init__(self, system: System, settings: Settings, statistics: Statistics):
         self._system, self._settings, self._statistics = system, settings, statistics
         k, operators = settings.degree, system.operators()
-        points = settings.projection_points or balance.default_projection_points(operators, k)
+        points = settings.projection_points or balance.default_projection_points(system, k)
         quadrature = settings.quadrature_points or balance.default_quadrature_points(operators, k)
         scheme = galerkin(k, points or k + 2, quadrature, settings.damping or 0.0)
         self.slab = Slab(system, scheme, statistics)
@@ -178,7 +178,7 @@ class Integrator:
                 with self._statistics.phases["start"]:
                     state = start.examine(system, state, after, span, True, self._start_solver)[0]
                 self.restart()
-            before, energy = energy, ledger.energy_of(system, state)
+            before, energy = energy, ledger.energy_of(system, state, t)
             supplies[name] = energy - before
         return state, energy, supplies
 

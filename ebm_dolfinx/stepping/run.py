@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -37,19 +37,27 @@ class Run:
     state: Array
     energy: float
 
-    def __init__(self, system: System, settings: Settings, t: float):
+    def __init__(
+        self,
+        system: System,
+        settings: Settings,
+        t: float,
+        observers: Mapping[str, Callable[[], float]],
+    ):
         self.system, self.settings, self.t = system, settings, t
+        #: The time of the state, which may differ from t by a rounding.
+        self._solved_to, self._observers = t, observers
         system.begin_run()
         ports = system.operators().ports
         self._take_fields()
         jumps = {jump for port in ports.values() for jump in port.jumps}
         self._jumps = sorted(jumps.union(system.constraints.jumps if system.constraints else ()))
-        #: The time of the state, which may differ from t by a rounding.
-        self._solved_to = t
         self._duration = self._last_span = 0.0
         shapes = {name: port.shape for name, port in ports.items()}
-        self.record = Record(shapes, ledger.supply_names(system), ledger.loss_names(system))
-        self.record.begin(t, self.energy)
+        self.record = Record(
+            shapes, ledger.supply_names(system), ledger.loss_names(system), list(observers)
+        )
+        self.record.begin(t, self.energy, self._observe(t))
         self.statistics, self._time_watch = Statistics(), TimeWatch(system)
         options.read_command_line(settings.prefix)
         self.integrator = Integrator(system, settings, self.statistics)
@@ -112,8 +120,9 @@ class Run:
         if not len(record):
             span = scale if same_instant(end, self.t, scale) else end - self.t
             self.state, x = integrator.prepare(self.state[: system.layout.size], self.t, span)
-            self.energy, exact_start = ledger.energy_of(system, self.state), x is not None
-            record.begin(self.t, self.energy)
+            self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
+            self._write_is_due |= bool(self._observers)
+            record.begin(self.t, self.energy, self._observe(self.t))
         t = self._solved_to
         if same_instant(end, t, scale) or end <= t:
             # The next slab covers this sliver, so no time is lost.
@@ -149,12 +158,17 @@ class Run:
         if self.energy != previous:
             entry.supplied_by[CHANGES] = self.energy - previous
         dt = slabs[0].tau if len(slabs) == 1 else t - self.t
-        self.t, self._solved_to, self.state, self.energy = t, solved_to, state, entry.energy
-        record.append(t, entry)
+        before, self.state, self._write_is_due = self.state, state, True
+        try:
+            observed = self._observe(t)
+        except BaseException:
+            self.state, self._write_is_due = before, True
+            raise
+        self.t, self._solved_to, self.energy = t, solved_to, entry.energy
+        record.append(t, entry, observed)
         if self.settings.store:
             record.polynomials += slabs
         self.statistics.counts["steps"] += 1
-        self._write_is_due = True
         if not self.system.writes_lazily:
             self.write_fields()
         return Step(
@@ -168,9 +182,17 @@ class Run:
             entry.supplied_by,
             entry.outputs,
             entry.dissipated_by,
+            observed,
             self.system,
             slabs,
         )
+
+    def _observe(self, t: float) -> dict[str, float]:
+        if self._observers:
+            self.write_fields()
+            for clock in self.system.clocks():
+                clock.value = t
+        return {name: observer() for name, observer in self._observers.items()}
 
     def _issue_warnings(self, final: bool = False) -> None:
         """Only once a step is committed, so that a warning that raises loses nothing."""
@@ -184,7 +206,8 @@ class Run:
         """Adopt the user's edits. The next slab books their energy as "changes"."""
         system = self.system
         if self.integrator.slab.update():
-            self.energy, self.parameters_changed = ledger.energy_of(system, self.state), True
+            self.energy = ledger.energy_of(system, self.state, self._solved_to)
+            self.parameters_changed = True
             self.integrator.auditor.forget_excuses()
         if not self._write_is_due and anywhere(
             system.comm, system.fingerprint() != self._fingerprint
@@ -207,7 +230,7 @@ class Run:
         """Make this the current state."""
         state = self.system.layout.with_ghosts(owned)
         with np.errstate(all="ignore"):
-            energy = ledger.energy_of(self.system, state)
+            energy = ledger.energy_of(self.system, state, self._solved_to)
         if not math.isfinite(energy):
             raise EBMError(
                 f"The energy is {energy} at t = {self.t:g}. Keep the fields within the domain of "

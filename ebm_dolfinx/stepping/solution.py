@@ -82,7 +82,7 @@ class Step:
         index: How many slabs the run has, this one included.
         t: The time at its end.
         dt: Its length.
-        energy: H at its end.
+        energy, observed: H, and the functionals of `observe`, at its end.
         dissipated, supplied, defect, supplied_by, outputs, dissipated_by: As in the `Solution`.
     """
 
@@ -96,6 +96,7 @@ class Step:
     supplied_by: dict[str, float]
     outputs: dict[str, Array]
     dissipated_by: dict[str, float]
+    observed: dict[str, float]
     _system: System = field(repr=False)
     _polynomials: list[Polynomial] = field(repr=False)
 
@@ -116,6 +117,7 @@ class Solution:
 
     Attributes:
         t, energy: The m + 1 times, and H at each.
+        observed: The m + 1 values of each functional of `observe`.
         dissipated, supplied: The energy lost, and gained from outside, on each slab.
         defect: `diff(energy) + dissipated - supplied`, which is round-off.
         dissipated_by: `dissipated` for each loss, and under "damping" for the scheme's own.
@@ -135,6 +137,7 @@ class Solution:
     outputs: dict[str, Array]
     stats: dict[str, Any]
     dissipated_by: dict[str, Array]
+    observed: dict[str, Array]
     _comm: MPI.Comm
     _system: System | None
     _polynomials: list[Polynomial]
@@ -191,23 +194,29 @@ class Record:
     """The growing ledger, as flat columns of plain doubles."""
 
     def __init__(
-        self, shapes: Mapping[str, tuple[int, ...]], supplies: list[str], losses: list[str]
+        self,
+        shapes: Mapping[str, tuple[int, ...]],
+        supplies: list[str],
+        losses: list[str],
+        observed: list[str],
     ):
         self.shapes = dict(shapes)
         names = ["t", "energy", "dissipated", *(f"dissipated/{name}" for name in losses)]
         names += [f"supplied/{name}" for name in supplies] + [f"output/{name}" for name in shapes]
+        names += [f"observed/{name}" for name in observed]
         self.columns = {name: array("d") for name in names}
         self.polynomials: list[Polynomial] = []
-        self._supplies, self._losses = supplies, losses
+        self._supplies, self._losses, self._observed = supplies, losses, observed
 
     def __len__(self) -> int:
         return len(self.columns["dissipated"])
 
-    def begin(self, t: float, energy: float) -> None:
+    def begin(self, t: float, energy: float, observed: Mapping[str, float]) -> None:
         self.columns["t"], self.columns["energy"] = array("d", [t]), array("d", [energy])
+        self.columns |= {f"observed/{n}": array("d", [value]) for n, value in observed.items()}
 
     def restore(self, stored: Mapping[str, Array]) -> None:
-        """Take the columns of a checkpoint. A loss that one side lacks is zero there."""
+        """Take a checkpoint's columns. A missing loss is 0, and a missing functional NaN."""
         prefix, total = "dissipated/", stored["dissipated"]
         losses = {n.removeprefix(prefix): v for n, v in stored.items() if n.startswith(prefix)}
         if not losses and total.any():
@@ -215,7 +224,11 @@ class Record:
             named = [name for name in self._losses if name != DAMPING]
             losses = {named[0] if len(named) == 1 else "r": total}
         self._losses = list(dict.fromkeys([*self._losses, *losses]))
-        columns = {name: stored[name] for name in self.columns if not name.startswith(prefix)}
+        past = [n.removeprefix("observed/") for n in stored if n.startswith("observed/")]
+        self._observed = list(dict.fromkeys([*self._observed, *past]))
+        columns = {name: stored[name] for name in self.columns if name in stored}
+        for name in (f"observed/{name}" for name in self._observed):
+            columns[name] = stored.get(name, math.nan * stored["t"])
         columns |= {prefix + name: losses.get(name, 0 * total) for name in self._losses}
         self.columns = {name: array("d", values) for name, values in columns.items()}
 
@@ -228,10 +241,12 @@ class Record:
         supplies = {name: 0.0 for name in self._supplies if name != CHANGES}
         return Entry(energy, dict.fromkeys(self._losses, 0.0), supplies, outputs)
 
-    def append(self, t: float, entry: Entry) -> None:
+    def append(self, t: float, entry: Entry, observed: Mapping[str, float]) -> None:
         self.columns["t"].append(t)
         self.columns["energy"].append(entry.energy)
         self.columns["dissipated"].append(entry.dissipated)
+        for name in self._observed:
+            self.columns[f"observed/{name}"].append(observed.get(name, math.nan))
         for name in self._losses:
             self.columns[f"dissipated/{name}"].append(entry.dissipated_by.get(name, 0.0))
         for name in self._supplies:
@@ -256,6 +271,7 @@ class Record:
             {n: columns[f"output/{n}"].reshape(len(self), *s) for n, s in self.shapes.items()},
             stats,
             {name: columns[f"dissipated/{name}"] for name in self._losses},
+            {name: columns[f"observed/{name}"] for name in self._observed},
             system.comm,
             system if self.polynomials else None,
             list(self.polynomials),

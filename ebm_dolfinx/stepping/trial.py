@@ -110,7 +110,7 @@ class Trial:
         except SlabFailure:
             self.auditor.use_points(points)
             raise
-        return Advance(self.t, self._t_end, self.slab.tau, self.state, local, end, entry)
+        return Advance(self.t, self.slab.t_end, self.slab.tau, self.state, local, end, entry)
 
     def accept(self, advance: Advance) -> None:
         if not self.solver.is_direct:
@@ -118,12 +118,13 @@ class Trial:
         self.restarted, self._last_tau = False, advance.tau
 
     def _begin(self, t_end: float, spacing: float = math.inf) -> None:
-        slab, t, self._t_end = self.slab, self.t, t_end
+        slab, t = self.slab, self.t
         tau = shared_step(t_end - t, self._last_tau, t, t - self.origin)
         prescribed, self.data_error = fit_data(
             slab.system, slab.scheme, t, tau, self.state, spacing
         )
         slab.begin(t, tau, self.state, prescribed)
+        slab.t_end = t_end
 
     def _solve_again(self, x: Array, verify: bool) -> Array:
         return self.solver.solve(x, self._at_rest, verify=verify).x

@@ -1,6 +1,7 @@
 """Several systems side by side, with a linear law between some of their ports."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from ebm_dolfinx._types import Array, Field, Indices, Matrix
 from ebm_dolfinx.system.layout import Block, Layout, shared_block, unique_names
 from ebm_dolfinx.system.protocol import (
     Constraints,
+    Invariant,
     Operator,
     Operators,
     Points,
@@ -67,6 +69,12 @@ class _Embedding(NamedTuple):
             self.matrix(operator.by_effort),
             None if operator.load is None else self.vectors(operator.load),
             [_EmbeddedTerm(term, self) for term in operator.terms],
+        )
+
+    def invariant(self, own: Invariant) -> Invariant:
+        return Invariant(
+            lambda state: self.weight * own.value(state[self.places]),
+            lambda state: self.vectors(own.gradient(state[self.places])),
         )
 
     def columns(self, columns: Matrix) -> Matrix:
@@ -136,9 +144,14 @@ class JoinedSystem(System):
         self._own = [self.layout.indices(i) for i in range(self._first_own, len(blocks))]
         self._embeddings = list(self._embed())
         self.projects_start = any(system.projects_start for system in systems)
+        self.energy_reads_time = any(system.energy_reads_time for system in systems)
+        tested = [
+            n in system.checked_losses for system in systems for n in system.operators().losses
+        ]
         self.writes_lazily = all(system.writes_lazily for system in systems)
         self._sources: list[Operators] = []
         self._own_constraints: list[Constraints | None] = []
+        self.checked_losses = list(itertools.compress(self.operators().losses, tested))
         self._take_constraints()
 
     @property
@@ -156,8 +169,18 @@ class JoinedSystem(System):
             self._sources, self._operators = sources, self._join_operators(sources)
         return self._operators
 
-    def energy(self, state: Array) -> float:
-        return sum(e.weight * s.energy(state[e.places]) for s, e in self._pairs())
+    def energy(self, state: Array, t: float = 0.0) -> float:
+        return sum(e.weight * s.energy(state[e.places], t) for s, e in self._pairs())
+
+    def energy_rate(self, state: Array, t: float) -> float:
+        return sum(e.weight * s.energy_rate(state[e.places], t) for s, e in self._pairs())
+
+    def invariants(self) -> dict[str, Invariant]:
+        own = [(n, e.invariant(i)) for s, e in self._pairs() for n, i in s.invariants().items()]
+        return dict(zip(unique_names(name for name, _ in own), (item for _, item in own)))
+
+    def component_sums(self) -> Array:
+        return np.vstack([e.vectors(system.component_sums()) for system, e in self._pairs()])
 
     def read(self) -> Array:
         return self._owned([system.read() for system in self._systems])
@@ -192,6 +215,10 @@ class JoinedSystem(System):
 
     def fingerprint(self) -> bytes:
         return b"".join(system.fingerprint() for system in self._systems)
+
+    def compiler_settings(self) -> tuple[Any, Any, list[Any]]:
+        jits, options, maps = zip(*(system.compiler_settings() for system in self._systems))
+        return jits[0] or jits[1], options[0] or options[1], [m for own in maps for m in own]
 
     def clocks(self) -> list[Any]:
         return [clock for system in self._systems for clock in system.clocks()]

@@ -192,7 +192,7 @@ class MatrixSystem(System):
     def operators(self) -> Operators:
         return self._operators
 
-    def energy(self, state: Array) -> float:
+    def energy(self, state: Array, t: float = 0.0) -> float:
         return float(self._energy(state[: self.places.stored].copy()))
 
     def read(self) -> Array:

@@ -14,7 +14,7 @@ own cells' contributions, which the caller sums over the ranks.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -30,6 +30,8 @@ from ebm_dolfinx.system.layout import Layout
 CHANGES = "changes"
 #: The ledger's name for energy that the scheme itself takes.
 DAMPING = "damping"
+#: The ledger's name for the work of H's explicit change in time.
+TIME = "time"
 
 
 class Points(NamedTuple):
@@ -209,6 +211,13 @@ class Operators:
             yield -1.0, port.operator
 
 
+class Invariant(NamedTuple):
+    """Maps a local state to this rank's share of a functional, and of its gradient."""
+
+    value: Callable[[Array], float]
+    gradient: Callable[[Array], Array]
+
+
 class Stored(NamedTuple):
     """Part of a state: a Function's array with its space, or an array that all ranks share."""
 
@@ -226,6 +235,10 @@ class System(ABC):
     writes_lazily: bool = False
     #: Whether the start is a projection anyway, and may be moved onto the constraints unasked.
     projects_start: bool = False
+    #: Whether H depends on t.
+    energy_reads_time: bool = False
+    #: The losses that were tested, so that a negative one is a surprise.
+    checked_losses: Collection[str] = ()
     singular_advice: str = (
         "If a field is fixed only up to a constant, as a pressure is between closed walls, state "
         "that with Model(nullspace={p: 1.0}). Otherwise look for a missing boundary condition or "
@@ -248,8 +261,20 @@ class System(ABC):
         """The same object as last time, unless the user has changed a parameter since."""
 
     @abstractmethod
-    def energy(self, state: Array) -> float:
+    def energy(self, state: Array, t: float = 0.0) -> float:
         """This rank's share of H."""
+
+    def energy_rate(self, state: Array, t: float) -> float:
+        """This rank's share of the derivative of H by t alone."""
+        return 0.0
+
+    def invariants(self) -> dict[str, Invariant]:
+        """What each step must conserve besides the energy."""
+        return {}
+
+    def component_sums(self) -> Array:
+        """For a system with invariants, local rows that integrate each component of z1 and z2."""
+        return np.zeros((0, self.layout.local_size))
 
     @abstractmethod
     def read(self) -> Array:
@@ -287,6 +312,10 @@ class System(ABC):
     def parameters(self) -> list[Any]:
         """The user's other Constants, Functions and arrays that the equations or the data read."""
         return []
+
+    def compiler_settings(self) -> tuple[Any, Any, list[Any]]:
+        """The JIT options, form compiler options and entity maps for forms of the user's fields."""
+        return None, None, []
 
     def arrays(self) -> list[Array]:
         """The memory of the user's fields."""

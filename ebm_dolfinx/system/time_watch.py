@@ -11,7 +11,7 @@ _NEAR = 1e-6
 
 
 class TimeWatch:
-    """Gives one warning a run. Constants are the same on all ranks, so it needs no communication."""
+    """Gives one warning a run. Constants are the same on all ranks, so it sends nothing."""
 
     def __init__(self, system: System):
         values = (getattr(parameter, "value", None) for parameter in system.parameters())
