@@ -26,7 +26,7 @@ BAD_MODELS = {
     "none of the fields": lambda u, w, t: {"energy": w**2 * dx},
     "has no equation": lambda u, w, t: {"z3": w},
     "which is in z3": lambda u, w, t: {"z3": w, "energy": (u**2 + w**2) * dx},
-    "depends on t": lambda u, w, t: {"energy": t * u**2 * dx},
+    "invariant 'I' must depend on z1 or z2": lambda u, w, t: {"invariants": {"I": t * u * dx}},
     "must be a UFL functional": lambda u, w, t: {"energy": u**2},
     "r is not linear in phi": lambda u, w, t: {"r": lambda e, phi: e[u] * phi[u] ** 2 * dx},
     "j is not linear in phi": lambda u, w, t: {"j": lambda e, phi: (phi[u] + 1) * e[u] * dx},

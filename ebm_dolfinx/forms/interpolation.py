@@ -65,12 +65,8 @@ class _Interpolant:
         self._copies = _Copies(space.mesh, self._cells, compiler, partial)
         self._expression = None
         if isinstance(source, ufl.core.expr.Expr):
-            self._expression = fem.Expression(
-                self._copies.put_into(source),
-                space.element.interpolation_points,
-                comm=compiler.comm,
-                form_compiler_options=dict(compiler.form_compiler_options),
-                jit_options=compiler.jit_options,
+            self._expression = compiler.expression(
+                self._copies.put_into(source), space.element.interpolation_points
             )
         else:
             self._function = _with_time(source)

@@ -104,7 +104,7 @@ class Space:
             is_same(a.ufl_function_space(), space) for a in arguments
         ):
             raise EBMError("`product` must be a bilinear UFL form on the space of the snapshots.")
-        compiler = Compiler(self.comm)
+        compiler = Compiler.for_mesh(self.comm, space.mesh)
         form = compiler.add(product)
         compiler.compile()
         indptr, columns, values = form.entries()
