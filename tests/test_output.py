@@ -116,6 +116,22 @@ def test_csv_holds_every_digit(tmp_path):
         assert [float(row[name]) for row in rows[1:]] == list(values)
 
 
+def test_csv_and_plot_show_each_loss(tmp_path):
+    model = ebm.MatrixModel(z2=[1.0], energy=1, r={"air": 1, "oil": 3})
+    solution, axes = ebm.solve(model, TIMES, degree=8), Figure().subplots()
+    ebm.write_csv(solution, tmp_path / "ledger.csv")
+    ebm.plot_energy(solution, axes)
+    with (tmp_path / "ledger.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert list(rows[0])[:5] == ["t", "energy", "dissipated", "supplied", "defect"]
+    lines = {line.get_label(): line.get_ydata() for line in axes.lines}
+    for name, share in ("air", 1 / 4), ("oil", 3 / 4):
+        lost = share * (1 - np.exp(-8 * TIMES)) / 2
+        assert [float(r[f"dissipated:{name}"]) for r in rows[1:]] == pytest.approx(np.diff(lost))
+        assert lines[f"lost to {name}"] == pytest.approx(lost)
+    assert "lost to damping" not in lines
+
+
 @pytest.mark.parallel
 def test_plots_and_summary(folder):
     model, v, _ = paper_models.cahn_hilliard()

@@ -25,6 +25,7 @@ def write_csv(solution: Solution, path: container.PathLike) -> None:
     for name, values in solution.outputs.items():
         for index in np.ndindex(values.shape[1:]):
             columns[f"output:{name}" + "".join(f"[{i}]" for i in index)] = values[:, *index]
+    columns |= {f"dissipated:{name}": values for name, values in solution.dissipated_by.items()}
 
     def write(file_path: Path) -> None:
         slabs = [[""] * len(columns), *np.column_stack(list(columns.values())).tolist()]
@@ -38,7 +39,7 @@ def write_csv(solution: Solution, path: container.PathLike) -> None:
 
 
 def plot_energy(solution: Solution, target: Any) -> None:
-    """Plot H, and the energy dissipated and supplied so far.
+    """Plot H, and the energy dissipated and supplied so far; if there are several losses, each too.
 
     Args:
         target: A matplotlib Axes to draw on; or a file to write, which is collective.
@@ -49,6 +50,9 @@ def plot_energy(solution: Solution, target: Any) -> None:
         for name in ("dissipated", "supplied"):
             if (values := getattr(solution, name)).any():
                 axes.plot(solution.t, np.append(0, np.cumsum(values)), "--", label=name)
+        losses = {name: values for name, values in solution.dissipated_by.items() if values.any()}
+        for name, values in losses.items() if len(losses) > 1 else ():
+            axes.plot(solution.t, np.append(0, np.cumsum(values)), ":", label=f"lost to {name}")
         axes.set(xlabel="t", title="Energy")
         axes.legend()
 
