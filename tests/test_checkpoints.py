@@ -1,6 +1,7 @@
 """A run that is stopped, killed or moved to other ranks ends as if it had not been."""
 
 import errno
+import json
 import os
 import shutil
 import signal
@@ -65,7 +66,7 @@ def test_from_2_ranks_to_3_to_1(name, moved):
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "adaptive"])
 def test_files_of_format_version_1_still_open(name, folder):
     if WORLD.rank == 0:
         shutil.copytree(ROOT / "tests" / "format_1", folder, dirs_exist_ok=True)
@@ -75,6 +76,25 @@ def test_files_of_format_version_1_still_open(name, folder):
         shutil.copytree(ROOT / "tests" / "format_1", folder)
     assert (folder / f"{name}.ebm").read_bytes()[8:12] == struct.pack("<I", 1)
     assert_ends_as_if_uninterrupted(name, folder)
+
+
+@pytest.mark.three_ranks
+def test_adaptive_run_of_format_version_1_goes_on_within_its_tolerance(folder):
+    """The controller that chose its steps is not today's, so the two grids differ."""
+    content = (ROOT / "tests" / "format_1" / "adaptive.ebm").read_bytes()
+    *_, length = struct.unpack("<8sIIQ", content[:24])
+    table = json.loads(content[24 : 24 + length])["tables"]["ledger/energy"]
+    stored = np.frombuffer(content, "<f8", table["rows"], 24 + length + table["offset"])
+    if WORLD.rank == 0:
+        (folder / "adaptive.ebm").write_bytes(content)
+    WORLD.Barrier()
+    solution, fields = stored_runs.advance("adaptive", folder, np.inf)
+    model, expected_fields, options = stored_runs.build("adaptive", folder)
+    ebm.solve(model, TIMES, rtol=1e-8)
+    assert 1 < len(stored) < len(solution.energy)
+    assert (solution.energy[: len(stored)] == stored).all()
+    assert apart(fields[0], expected_fields[0]) < options["rtol"]
+    assert np.abs(solution.defect).max() < 1e-13
 
 
 @pytest.mark.three_ranks
