@@ -96,8 +96,8 @@ def unsymmetric(grid):
 
 
 def saddle(grid):
-    tie = grid.definite()
-    return {(0, 0): grid.definite(), (0, 1): -tie, (1, 0): tie}
+    tie = grid.definite() + 0.1 * grid.random()
+    return {(0, 0): grid.definite(), (0, 1): -tie.mT, (1, 0): tie}
 
 
 def indefinite(grid):
@@ -185,6 +185,60 @@ def test_singular_matrix_names_its_field_and_spoils_nothing(scale, exact):
             grid.error(factors, {(0, 0): grid.definite(), (1, 1): scale * grid.laplacian()})
         assert grid.error(factors, quasi_definite(grid)) < (1e-12 if exact else 1e-4)
         assert factors.work is not None
+
+
+def wave(grid, step, mass):
+    return {(0, 0): step * grid.laplacian(), (0, 1): mass, (1, 0): -mass, (1, 1): step * mass}
+
+
+def entries_of(grid, blocks, pins):
+    with grid.factorization(pins) as factors:
+        factors.factor(grid.assemble(blocks)[0], 1.0)
+        return factors.work.entries
+
+
+@pytest.mark.parametrize("idle", [False, True])
+@pytest.mark.parametrize("walls", [0, 1, 2])
+@pytest.mark.parametrize("step", [0.3, 0.2 + 0.1j])
+def test_velocity_of_a_wave_leaves_the_coupled_factors(step, walls, idle):
+    grid, is_complex = Grid(2, idle=idle), isinstance(step, complex)
+    pins = (np.arange(0, walls * grid.count, 23),) * 2
+    full = entries_of(grid, quasi_definite(grid), pins) * (1 + is_complex)
+    mass = grid.definite()
+    with grid.factorization(pins, is_complex=is_complex) as factors:
+        for length, matrix in (step, mass), (1e-5 * step, grid.definite()):
+            # A removed rate is a difference over the step, so it is the state that has round-off.
+            assert abs(length) * grid.error(factors, wave(grid, length, matrix), pins) < 1e-14
+            assert factors.work.entries < 0.62 * full
+        nearly = wave(grid, step, mass) | {(1, 0): -mass * (1 + 1e-9 * grid.random())}
+        assert grid.error(factors, nearly, pins) < 1e-12
+        assert factors.work.entries == full
+
+
+def test_instant_needs_only_mass_matrices():
+    grid = Grid(2)
+    mass = grid.definite()
+    blocks = wave(grid, 0.0, mass) | {(1, 1): grid.definite()}
+    with grid.factorization() as factors:
+        assert grid.error(factors, blocks) < 1e-12
+        assert factors.work.products == 0
+
+
+def test_singular_block_is_not_taken_for_a_mass_matrix():
+    grid = Grid(2)
+    weak = grid.laplacian()
+    blocks = {(0, 0): -weak, (0, 1): weak, (1, 0): grid.definite(), (1, 1): grid.definite()}
+    with grid.factorization() as factors, pytest.raises(SlabFailure, match="singular"):
+        grid.error(factors, blocks)
+
+
+def test_zero_blocks_show_a_singular_matrix_without_any_factors(monkeypatch):
+    monkeypatch.setattr("ebm_dolfinx.linear.frontal.factors.Factors.factor", None)
+    monkeypatch.setattr(Factorization, "_set_up", None)
+    grid = Grid(3)
+    blocks = {pair: grid.definite() for pair in [(0, 2), (1, 2), (2, 0), (2, 1), (2, 2)]}
+    with grid.factorization() as factors, pytest.raises(SlabFailure, match=r"determine a and b$"):
+        grid.error(factors, blocks)
 
 
 def test_large_interface_is_left_to_petsc():

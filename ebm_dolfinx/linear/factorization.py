@@ -1,13 +1,15 @@
 """Solves with one assembled matrix, by the fastest method that proves accurate on it."""
 
 import functools
+import itertools
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from ebm_dolfinx._errors import warn
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._parallel import anywhere
+from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Assembly, Pins
 from ebm_dolfinx.linear.frontal.factors import Work
@@ -34,6 +36,10 @@ def _as_real(piece: Piece) -> Piece:
     real, imaginary = piece.values[0].real, piece.values[0].imag
     values = np.array([real, -imaginary, imaginary, real])
     return piece._replace(copies=np.divmod(np.arange(4), 2), values=values)
+
+
+def _singular(names: str) -> SlabFailure:
+    return SlabFailure(f"the equations are singular: they do not determine {names}", singular=True)
 
 
 def _has_zero_on_diagonal(mat: PETSc.Mat) -> bool:
@@ -89,6 +95,8 @@ class Factorization:
                 self._close_solver()
                 self._scaled_for = 0.0
             if method.frontal:
+                if index != first and self._would_repeat(self._methods[index - 1], method):
+                    continue
                 error = self._set_up_frontal(method, pieces)
             else:
                 self._frontal = None
@@ -138,11 +146,18 @@ class Factorization:
         if self._frontal is None:
             copies = 1 if self._is_complex else self._copies
             self._frontal = FrontalSolver(self._layout, copies, self._pins, self._is_complex)
-        error = self._frontal.factor(pieces, method.single)
+        error = self._frontal.factor(pieces, method.single, method.eliminates)
+        if self._frontal.undetermined.any():
+            raise _singular(self._names(self._frontal.undetermined))
         if error is None:
             self.accuracy = np.inf
             return np.full((1, self._layout.size), np.inf)
         return self._judged(error)
+
+    def _would_repeat(self, failed: Method, method: Method) -> bool:
+        """Whether the two differ only in an elimination that found no field."""
+        is_alike = failed._replace(eliminates=False) == method
+        return is_alike and self._frontal is not None and not self._frontal.removed
 
     def _judged(self, error: Array) -> Array:
         self.accuracy = float(np.nan_to_num(self._layout.peaks(error), nan=np.inf).max())
@@ -173,6 +188,7 @@ class Factorization:
             with options.defaults(self._prefix, method.options):
                 self._set_up_ksp(mat, method)
             if method.accuracy is None:
+                self._require_set_up()
                 return self._probe
             b, x = self._vectors
             x.array_w[:] = self._probe
@@ -198,6 +214,17 @@ class Factorization:
         self._ksp.setUp()
         self._ksp.pc.setUpOnBlocks()
 
+    def _require_set_up(self) -> None:
+        """MUMPS would answer a solve with factors that failed by an error of its own."""
+        assert self._ksp is not None
+        if anywhere(self._layout.comm, self._ksp.pc.getFailedReason()):
+            self._close_solver()
+            raise SlabFailure(
+                f"the solver that the '{self._prefix}' options chose could not be set up: the "
+                "equations are singular, or it lacks pivoting or memory",
+                singular=True,
+            )
+
     def _name_splits(self, pc: PETSc.PC) -> None:
         offset = self._assembly.copies * self._layout.offset
         for i, owned in enumerate(self._layout.owned):
@@ -211,16 +238,17 @@ class Factorization:
         peaks = self._layout.peaks(error)[0]
         if not np.isfinite(peaks).all() and self._layout.global_size:
             peaks = self._layout.peaks(self._null_vector(pieces))[0]
-        is_named = peaks > _NULL_SHARE * peaks.max()
-        names = " and ".join(n for n, named in zip(self._layout.group_names, is_named) if named)
+        names = self._names(peaks > _NULL_SHARE * peaks.max())
         if self._methods[-1].options is None or has_pivoting_lu(self._layout.comm):
-            message = f"the equations are singular: they do not determine {names or 'x'}"
-        else:
-            message = (
-                f"the equations could not be solved for {names or 'x'}, and this PETSc has no LU "
-                "with pivoting to try; install one with MUMPS or SuperLU_DIST, or check the model"
-            )
-        return SlabFailure(message, singular=True)
+            return _singular(names)
+        return SlabFailure(
+            f"the equations could not be solved for {names}, and this PETSc has no LU with "
+            "pivoting to try; install one with MUMPS or SuperLU_DIST, or check the model",
+            singular=True,
+        )
+
+    def _names(self, chosen: Indices) -> str:
+        return " and ".join(itertools.compress(self._layout.group_names, chosen)) or "x"
 
     def _null_vector(self, pieces: list[Piece]) -> Array:
         # The factorisation met an exact zero, so shift the matrix off it.

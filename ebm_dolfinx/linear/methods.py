@@ -43,6 +43,7 @@ class Method(NamedTuple):
         needs_diagonal: Whether a zero on the diagonal rules it out. GAMG would crash on one.
         frontal: Whether to use our own multifrontal factors.
         single: Whether those have single precision.
+        eliminates: Whether they leave out fields that need only a solve with a mass matrix.
     """
 
     options: Mapping[str, Any] | None
@@ -54,6 +55,7 @@ class Method(NamedTuple):
     needs_diagonal: bool = False
     frontal: bool = False
     single: bool = False
+    eliminates: bool = False
 
 
 def is_dense(layout: Layout, copies: int) -> bool:
@@ -80,7 +82,8 @@ def direct_methods(layout: Layout, copies: int, prefix: str, exact: bool) -> lis
     given = PETSc.Options(prefix or None).getAll()
     if not any(name.startswith(("pc_factor_", "mat_")) for name in given):
         if not exact:
-            methods.append(Method(None, _USABLE, frontal=True, single=True))
+            methods.append(Method(None, _USABLE, frontal=True, single=True, eliminates=True))
+        methods.append(Method(None, _ACCURATE, frontal=True, eliminates=True))
         methods.append(Method(None, _ACCURATE, frontal=True))
     solver = _pivoting_solver(layout.comm)
     if solver is None:

@@ -27,6 +27,9 @@ _INTERFACE_ENTRIES = 2.0
 _INTERFACE_PRODUCTS = 10.0
 #: Room for padding and for pivots that wait, so that the factors seldom have to move.
 _ROOM = 1.5
+#: Once this many times the largest front waits for a pivot, the matrix is taken for singular.
+#: All of its null space would end up in one dense front.
+_WAITING = 2
 _TYPES: dict[str, Any] = {"s": np.float32, "d": np.float64, "z": np.complex128}
 
 
@@ -78,6 +81,7 @@ class Factors:
         scales, native = scales.take(tree.unknowns, axis=1), self._native
         pointers = {name: native.pointer(array) for name, array in tree.arrays.items()}
         counts = {"fronts": len(tree.arrays["children"]), "size": len(tree.unknowns)}
+        counts["most_waiting"] = _WAITING * tree.widest
         arguments = native.ffi.new("tree *", pointers | counts), matrix.data, scales
         sides, room = 2 - self.is_symmetric, int(_ROOM * tree.entries)
         left = native.call("factor", self._interior, *arguments, sides, room)

@@ -6,6 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from scipy.linalg import cython_blas
 
 from ebm_dolfinx._native import Library, library
@@ -38,6 +39,13 @@ def numeric(kind: str) -> Library:
 
 def kind_of(matrix: Any) -> str:
     return "z" if matrix.dtype == complex else "d"
+
+
+def indexed(matrix: Any) -> Any:
+    """The same compressed matrix, with the 32-bit indices that the C code reads."""
+    matrix.indptr = np.ascontiguousarray(matrix.indptr, np.int32)
+    matrix.indices = np.ascontiguousarray(matrix.indices, np.int32)
+    return matrix
 
 
 def new_factors(kind: str) -> Any:

@@ -16,7 +16,7 @@
 
 /* interface */
 typedef struct {
-  int fronts, size;
+  int fronts, size, most_waiting;
   const int *first, *children, *border, *arrow_start, *partner, *slot;
   const int64_t *border_start;
 } tree;
@@ -37,6 +37,8 @@ void sum_blocks(int size, const int *start, const int *columns, const void *valu
                 const int *groups, const double *probe, int count, double *tables);
 void sum_lines(int size, const int *start, const int *columns, const void *values,
                const double *scales, const double *probe, double *sums, void *asymmetry);
+void divide(int count, const int *start, const int *rows, void *values, const int *mass_start,
+            const int *mass_columns, const void *mass_values, int *place, void *dense);
 /* interface */
 
 /* Pivots between updates of a front: enough for BLAS, and few enough to invert their triangle. */
@@ -118,6 +120,7 @@ typedef struct {
 #include "fronts.h"
 #include "solves.h"
 #include "sums.h"
+#include "quotient.h"
 
 factors *create(void *gemm) {
   factors *f = calloc(1, sizeof(factors));
@@ -190,7 +193,8 @@ static void add_arrows(front *a, const tree *t, int v, const value *values, cons
   AT(a, a->sides - 1, place[v], place[v]) = AT(a, 0, place[v], place[v]);
 }
 
-/* Eliminates all fronts but the last. Returns the size of what is left, or -1 for lack of memory. */
+/* Eliminates all fronts but the last. Returns the size of what is left, or -1 for lack of memory
+   or of pivots. */
 int factor(factors *f, const tree *t, const void *values, const double *scales, int sides,
            int64_t expected) {
   int *place = malloc((2 * (size_t)t->size + 1) * sizeof(int)), depth = 0;
@@ -218,7 +222,8 @@ int factor(factors *f, const tree *t, const void *values, const double *scales, 
       free(child);
     }
     int done = n + 1 < t->fronts ? eliminate(f, &a) : 0;
-    fine = done >= 0 && (stack[depth++] = remainder_of(&a, done));
+    fine = done >= 0 && (n + 1 == t->fronts || a.candidates - done <= t->most_waiting) &&
+           (stack[depth++] = remainder_of(&a, done));
   }
   restore_denormals(mode);
   if (fine) f->rest = stack[--depth];

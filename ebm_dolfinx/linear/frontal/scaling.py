@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
@@ -29,6 +31,20 @@ class Survey(NamedTuple):
         """For each row and each column, to undo the units of the fields."""
         return np.array([s[g] for s, g in zip(group_scales(self.sizes), unknowns.groups)])
 
+    def undetermined(self, rows: Indices, columns: Indices) -> Indices:
+        """The groups with more unknowns than equations to go round, given how many each has."""
+        count, is_block = len(self.sizes), self.sizes != 0
+        if (is_block.diagonal() | (columns == 0)).all() and (rows == columns).all():
+            return np.zeros(count, bool)
+        # A flow from a source through columns and rows to a sink matches as many as can be.
+        capacity = np.zeros((2 * count + 2,) * 2, np.int32)
+        capacity[-2, :count], capacity[count:-2, -1] = columns, rows
+        capacity[:count, count:-2] = is_block.T * (columns[:, None] + 1)
+        flow = csgraph.maximum_flow(sp.csr_array(capacity), 2 * count, 2 * count + 1).flow
+        spare = sp.csr_array(capacity - flow.toarray() > 0)
+        reached = csgraph.breadth_first_order(spare, 2 * count, return_predecessors=False)
+        return np.isin(np.arange(count), reached) & (columns > 0)
+
 
 def survey(matrix: Matrix, unknowns: Unknowns) -> Survey:
     """Collective."""
@@ -38,6 +54,16 @@ def survey(matrix: Matrix, unknowns: Unknowns) -> Survey:
     sums[-1] = np.bincount(unknowns.groups[0, unknowns.owned], minlength=count)
     sizes, products, (members,) = np.split(total(unknowns.layout.comm, sums), [count, 2 * count])
     return Survey(sizes / np.maximum(members, 1)[:, None], _signs(np.nan_to_num(products)))
+
+
+def coupled_blocks(matrix: Matrix, unknowns: Unknowns) -> Indices:
+    """For each pair of the layout's blocks, whether the matrix is not zero there. Collective."""
+    layout, count = unknowns.layout, len(unknowns.layout.blocks)
+    labels, sums = np.empty((2, unknowns.size), np.int32), np.zeros((2, count, count))
+    for i in range(count):
+        labels[:, layout.owned[i]] = labels[:, layout.ghosted[i]] = i
+    _call("sum_blocks", matrix, labels, unknowns.probe, count, sums)
+    return np.asarray(total(layout.comm, sums[0]) != 0)
 
 
 def balanced(matrix: Matrix, unknowns: Unknowns, blocks: Survey) -> tuple[Array, bool]:

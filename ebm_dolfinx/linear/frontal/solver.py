@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ebm_dolfinx._parallel import anywhere
+from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.assembly import Pins, index_arrays
 from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.linear.frontal.elimination import Elimination, Eliminations
 from ebm_dolfinx.linear.frontal.factors import Factors, Work
 from ebm_dolfinx.linear.frontal.scaling import survey
 from ebm_dolfinx.linear.frontal.unknowns import Unknowns
@@ -20,6 +21,10 @@ class FrontalSolver:
     """Solves with a matrix on `copies` copies of a layout. All methods are collective.
 
     If `is_complex`, there is one copy, and vectors have a real and an imaginary row.
+
+    Attributes:
+        undetermined: The groups that the zero blocks of the last matrix alone leave undetermined.
+        removed: The steps that took fields out of it.
     """
 
     def __init__(self, layout: Layout, copies: int, pins: Pins, is_complex: bool = False):
@@ -35,27 +40,45 @@ class FrontalSolver:
         self._is_square = not anywhere(layout.comm, (self._row_of < -1).any())
         self._indices: list[Indices] = []
         self._pattern: Pattern | None = None
-        self._factors = Factors(unknowns)
+        self._factors, self._eliminations = Factors(unknowns), Eliminations(unknowns)
+        count, owned = len(layout.group_names), unknowns.owned[self._active[unknowns.owned]]
+        members = [np.bincount(groups[owned], minlength=count) for groups in unknowns.groups]
+        self._members = total(layout.comm, np.array(members, float))
+        self.undetermined: Indices = np.zeros(count, bool)
+        self.removed: list[Elimination] = []
 
     @property
     def work(self) -> Work:
-        return self._factors.work
+        """A mass matrix adds to each solve, but is not factorised again."""
+        products, entries = self._factors.work
+        masses = sum(step.mass.factors.work.entries for step in self.removed if step.mass)
+        return Work(products, entries + (2 if self._type is complex else 1) * masses)
 
-    def factor(self, pieces: list[Piece], single: bool) -> Array | None:
+    def factor(self, pieces: list[Piece], single: bool, eliminates: bool) -> Array | None:
         """The error of a test solve, in units that suit each field; None without factors."""
         kinds = "dz" if self._type is complex else "ds" if single else "d"
         entries = sum(piece.values.size for piece in pieces)
+        self.removed = []
         if not (self._is_square and kernels.are_available(self._layout.comm, kinds, entries)):
             return None
         unknowns, matrix = self._unknowns, self._assembled(pieces)
         blocks = survey(matrix, unknowns)
-        if not self._factors.factor(matrix, self._active, blocks, single):
+        self.undetermined = blocks.undetermined(*self._members)
+        if self.undetermined.any() or not np.isfinite(blocks.sizes).all():
+            return None
+        rest, active = matrix, self._active
+        if eliminates:
+            rest, active = self._eliminations.reduce(matrix, active)
+            self.removed = self._eliminations.steps
+        left = survey(rest, unknowns) if self.removed else blocks
+        if not self._factors.factor(rest, active, left, single):
             return None
         scale = blocks.scales(unknowns)[1]
         x = scale * unknowns.probe * self._active
         with np.errstate(all="ignore"):
             error = self._solve(unknowns.summed(matrix @ x)) - x[unknowns.owned]
-            return np.asarray(abs(error) / scale[unknowns.owned]).reshape(unknowns.copies, -1)
+            error = abs(error) / scale[unknowns.owned]
+        return np.asarray(error).reshape(unknowns.copies, self._layout.size)
 
     def solve(self, rhs: Array) -> Array:
         """Maps one owned vector for each copy to the same."""
@@ -75,7 +98,14 @@ class FrontalSolver:
         return solution
 
     def _solve(self, rhs: Any) -> Any:
-        return self._factors.solve(rhs)
+        if not self.removed:
+            return self._factors.solve(rhs)
+        rhs = rhs.copy()
+        parts = [step.down(rhs) for step in self.removed]
+        x = self._factors.solve(rhs)
+        for step, part in zip(reversed(self.removed), reversed(parts)):
+            step.up(x, part)
+        return x
 
     def _assembled(self, pieces: list[Piece]) -> Matrix:
         indices = index_arrays(pieces)

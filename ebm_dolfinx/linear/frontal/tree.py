@@ -29,6 +29,7 @@ class Tree:
     Attributes:
         unknowns: All of them, in order.
         entries, products: The size of one triangular factor, and the multiplications to make it.
+        widest: The size of the largest front.
         arrays: The fields of a `tree` in numeric.c.
     """
 
@@ -55,6 +56,7 @@ class Tree:
         border = np.repeat(starts[border] - ends[:-1], widths) + np.arange(ends[-1])
         first, border_start = starts[first], ends[border_start]
         pivots, rest = (np.diff(bounds[:-1]).astype(float) for bounds in (first, border_start))
+        self.widest = int((pivots + rest).max(initial=0))
         self.entries = float(pivots @ (rest + (pivots + 1) / 2))
         self.products = float(((pivots + rest) ** 3 - rest**3).sum() / 6)
 

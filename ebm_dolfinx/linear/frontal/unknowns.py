@@ -39,6 +39,10 @@ class Unknowns:
             ]
         self.nodes: Indices = np.tile(nodes, copies)
 
+    def space(self, block: int) -> tuple[int, int]:
+        """The same for blocks whose unknowns correspond one to one."""
+        return self.alike[block], self.layout.blocks[block].width
+
     def with_ghosts(self, owned: Any) -> Any:
         return self._exchange(self.layout.with_ghosts, owned)
 

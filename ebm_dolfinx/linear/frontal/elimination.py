@@ -1,0 +1,190 @@
+"""Fields that need no part in the coupled factors.
+
+A block row M (a + X b) = f with a sparse X gives a = M^-1 f - X b, which leaves the other rows as
+sparse as they were. X is a number for the velocity of a wave and for the rate of a z2 field with
+a quadratic energy, and the discrete curl for Maxwell's B. Such a field costs one solve with M.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.linear.frontal.mass import Mass, masses_of, multiple, quotient
+from ebm_dolfinx.linear.frontal.scaling import coupled_blocks
+from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+
+#: On fewer unknowns, the calls that an elimination adds cost more than the fill that it saves.
+_FEWEST = 2000
+#: A field with a smaller share of the unknowns adds too little fill to be worth them.
+_SHARE = 0.05
+
+
+class Elimination:
+    """Removes the block `column` by the block row `row`. All methods are collective.
+
+    If the two differ, the rows of `column` take the place of those of `row`.
+    """
+
+    def __init__(self, unknowns: Unknowns, row: int, column: int):
+        self._unknowns, self._layout, self.row, self.column = unknowns, unknowns.layout, row, column
+        self._quotients: dict[int, Matrix] = {}
+        self._multiples: dict[int, Any] = {}
+        self.mass: Mass | None = None
+
+    def reduce(self, matrix: Matrix, active: Indices, coupled: Indices) -> Matrix | None:
+        """The Schur complement, or None if the row is not of the kind or that would not pay."""
+        layout, size = self._layout, self._unknowns.size
+        members, replaced = layout.indices(self.column), layout.indices(self.row)
+        if anywhere(layout.comm, (active[members] != active[replaced]).any()):
+            return None
+        rows = matrix[replaced]
+        mass, lift = rows[:, members], sp.csr_array((len(members), size))
+        self._ratios: dict[int, Any] = {}
+        self._others = [i for i in np.flatnonzero(coupled[self.row]).tolist() if i != self.column]
+        for other in self._others:
+            part = self._lift(mass, rows[:, layout.indices(other)], other, active)
+            if part is None:
+                return None
+            entries = part.data, layout.indices(other)[part.indices], part.indptr
+            lift = lift + sp.csr_array(entries, lift.shape)
+        if len(self._ratios) < len(self._others):
+            self._ratios = {}
+
+        source, stays = np.arange(size), np.ones(size, bool)
+        source[replaced], stays[members] = members, False
+        rest = _spread(matrix[source[stays]], stays)
+        keep = _spread(sp.eye_array(size, format="csr")[np.flatnonzero(stays)], stays)
+        reduced = kernels.indexed(rest @ (keep - _spread(lift, ~stays)))
+        before, after = total(layout.comm, np.array([matrix.nnz, reduced.nnz], float))
+        if after > before or not self._find_mass(mass, active[members]):
+            return None
+        self._lifts = kernels.indexed(lift[: layout.blocks[self.column].size])
+        self._couple(rest[:, members], mass, active, coupled)
+        return reduced
+
+    def down(self, rhs: Any) -> Any:
+        """Turns an owned right-hand side into that of the reduced matrix. Returns M^-1 f."""
+        assert self.mass is not None
+        owned = self._layout.owned
+        given = rhs[owned[self.row]].copy()
+        solved = self.mass.solve(given) * (1 / self._ratio)
+        if self.row != self.column:
+            rhs[owned[self.row]] = rhs[owned[self.column]]
+        for block, ratio in self._multiples.items():
+            rhs[owned[block]] -= ratio * given
+        if self._coupling is not None:
+            rhs -= self._unknowns.summed(self._coupling @ self.mass.unknowns.with_ghosts(solved))
+        return solved
+
+    def up(self, x: Any, solved: Any) -> None:
+        """Completes the owned solution of the reduced matrix."""
+        for other, ratio in self._ratios.items():
+            solved -= ratio * x[self._layout.owned[other]]
+        if self._others and not self._ratios:
+            solved -= self._lifts @ self._unknowns.with_ghosts(x)
+        x[self._layout.owned[self.column]] = solved
+
+    def _lift(self, mass: Matrix, block: Matrix, other: int, active: Indices) -> Matrix | None:
+        """The X with M X = block."""
+        unknowns, layout = self._unknowns, self._layout
+        columns, members = layout.indices(other), layout.indices(self.column)
+        if unknowns.space(other) == unknowns.space(self.column):
+            probe, same = unknowns.probe[columns], active[columns]
+            ratio = multiple(layout.comm, block, probe, mass @ (same * probe))
+            if ratio is not None and not anywhere(layout.comm, (same > active[members]).any()):
+                self._ratios[other] = ratio
+                return sp.diags_array(ratio * same, format="csr")
+        for is_new in (False, True) if other in self._quotients else (True,):
+            known = quotient(layout.comm, mass, block) if is_new else self._quotients[other]
+            if known is None:
+                break
+            # Through the owners' rows, which are those that `up` will use.
+            lifted = np.zeros(unknowns.size, known.dtype)
+            lifted[members] = known @ unknowns.probe[columns]
+            image = mass @ unknowns.with_ghosts(lifted[: layout.size])[members]
+            if (ratio := multiple(layout.comm, block, unknowns.probe[columns], image)) is not None:
+                self._quotients[other] = known
+                return ratio * known
+        return None
+
+    def _find_mass(self, matrix: Matrix, active: Indices) -> bool:
+        masses = masses_of(self._layout)
+        self.mass = masses.find(self._unknowns, self.column, matrix)
+        # A field that stands alone adds no fill to the others, so only known factors help it.
+        if self.mass is None and (self._others or self.row != self.column):
+            self.mass = masses.add(self._unknowns, self.column, matrix, active)
+        self._ratio: Any = None if self.mass is None else self.mass.ratio(matrix)
+        return self.mass is not None
+
+    def _couple(self, column: Matrix, mass: Matrix, active: Indices, coupled: Indices) -> None:
+        """Where the column is a multiple of M too, other rows just take that multiple of f."""
+        unknowns, layout = self._unknowns, self._layout
+        probe = unknowns.probe[layout.indices(self.column)]
+        self._coupling, self._multiples = None, {}
+        for row in np.flatnonzero(coupled[:, self.column]).tolist():
+            if row == self.row:
+                continue
+            block, ratio = self.row if row == self.column else row, None
+            if unknowns.space(block) == unknowns.space(self.column):
+                rows = layout.indices(block)
+                ratio = multiple(layout.comm, column[rows], probe, active[rows] * (mass @ probe))
+            if ratio is None:
+                self._coupling, self._multiples = column, {}
+                return
+            self._multiples[block] = ratio
+
+
+def _spread(rows: Matrix, places: Indices) -> Matrix:
+    """These rows where `places` is true, and empty ones between them."""
+    start = rows.indptr[np.concatenate([[0], np.cumsum(places)])]
+    shape = len(places), rows.shape[1]
+    return kernels.indexed(sp.csr_array((rows.data, rows.indices, start), shape))
+
+
+class Eliminations:
+    """Finds the fields to remove, one after the other. All methods are collective.
+
+    Attributes:
+        steps: Those that the last matrix allowed.
+    """
+
+    def __init__(self, unknowns: Unknowns):
+        self._unknowns, layout = unknowns, unknowns.layout
+        sizes = layout.sizes_by_rank.sum(axis=0)
+        # A banded or dense matrix has no fill to save.
+        pays = unknowns.copies == 1 and layout.dimension > 1 and layout.global_size >= _FEWEST
+        self._is_large = pays & (sizes >= _SHARE * layout.global_size) & (len(sizes) > 1)
+        #: By the steps before it and the blocks that its row holds; None where one has failed.
+        self._tried: dict[Any, Elimination | None] = {}
+        self.steps: list[Elimination] = []
+
+    def reduce(self, matrix: Matrix, active: Indices) -> tuple[Matrix, Indices]:
+        """What is left to factorise, and its active unknowns."""
+        self.steps = []
+        while self._is_large.any() and (reduced := self._next(matrix, active)) is not None:
+            matrix, active = reduced, active.copy()
+            active[self._unknowns.layout.indices(self.steps[-1].column)] = False
+        return matrix, active
+
+    def _next(self, matrix: Matrix, active: Indices) -> Matrix | None:
+        coupled, space = coupled_blocks(matrix, self._unknowns), self._unknowns.space
+        path = tuple((step.row, step.column) for step in self.steps)
+        for row in np.flatnonzero(self._is_large).tolist():
+            held = tuple(np.flatnonzero(coupled[row]).tolist())
+            # At an instant, with a step of zero, a row may hold one other field and no more.
+            is_swap = len(held) == 1 and space(held[0]) == space(row)
+            if not (row in held or is_swap):
+                continue
+            key = path, row, held
+            new = Elimination(self._unknowns, row, held[0] if is_swap else row)
+            if (step := self._tried.setdefault(key, new)) is None:
+                continue
+            if (reduced := step.reduce(matrix, active, coupled)) is not None:
+                self.steps.append(step)
+                return reduced
+            self._tried[key] = None
+        return None

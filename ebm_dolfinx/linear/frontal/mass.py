@@ -1,0 +1,133 @@
+"""Blocks that are multiples of a mass matrix M, or M times a sparse matrix."""
+
+import itertools
+import weakref
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.linear.frontal.factors import Factors
+from ebm_dolfinx.linear.frontal.scaling import survey
+from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+from ebm_dolfinx.system.layout import Layout
+
+#: Two assemblies of one form differ by less than this share of a row.
+_ROUND_OFF = 1e-13
+#: A column with more entries costs more to divide by M than its unknown does to factorise.
+_LONGEST_COLUMN = 100
+#: So many columns show whether a quotient is sparse, before all are divided.
+_SAMPLE = 16
+
+
+def multiple(comm: MPI.Comm, matrix: Matrix, probe: Any, image: Any) -> Any:
+    """The c with matrix @ probe = c image on all ranks, or None. Collective."""
+    own = matrix @ probe
+    sizes = sp.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    with np.errstate(all="ignore"):
+        sums = np.array([(image.conj() * own).sum(), (abs(image) ** 2).sum()], complex)
+        along, square = total(comm, sums.view(float)).view(complex)
+        ratio = along / square if own.dtype == complex else along.real / square.real
+        fits = abs(own - ratio * image) <= _ROUND_OFF * (sizes @ np.ones(len(probe)))
+    return None if anywhere(comm, not (fits.all() and abs(ratio) > 0)) else ratio
+
+
+def quotient(comm: MPI.Comm, mass: Matrix, block: Matrix) -> Matrix | None:
+    """M^-1 times a block, if that may be as sparse as the block. Collective.
+
+    It is so where a derivative maps one space into the other, as curl maps N1curl into RT.
+    """
+    columns = sp.csc_array(block)
+    columns.eliminate_zeros()
+    lengths = np.diff(columns.indptr)
+    if anywhere(comm, lengths.max(initial=0) > _LONGEST_COLUMN):
+        return None
+    filled = np.flatnonzero(lengths)
+    sample = columns[:, filled[:: len(filled) // _SAMPLE + 1]]
+    misfit = abs(mass @ _divided(mass, sample) - sample).sum()
+    if anywhere(comm, not misfit <= _ROUND_OFF * abs(sample).sum()):
+        return None
+    result = _divided(mass, columns)
+    owner = np.repeat(np.arange(len(lengths)), lengths)
+    sums = np.bincount(owner, abs(result.data), len(lengths))
+    result.data[abs(result.data) <= _ROUND_OFF * sums[owner]] = 0.0
+    result.eliminate_zeros()
+    return result.tocsr()
+
+
+def _divided(mass: Matrix, columns: Matrix) -> Matrix:
+    result, mass = kernels.indexed(columns.copy()), kernels.indexed(mass)
+    arrays = [array for m in (result, mass) for array in (m.indptr, m.indices, m.data)]
+    place = np.full(mass.shape[0], -1, np.int32)
+    dense = np.empty(_LONGEST_COLUMN * (_LONGEST_COLUMN + 1), mass.dtype)
+    kernels.numeric(kernels.kind_of(mass)).call("divide", result.shape[1], *arrays, place, dense)
+    return result
+
+
+class Mass:
+    """The real factors of a block. They serve its multiples, in any field, stage and step."""
+
+    def __init__(self, layout: Layout, block: int):
+        own = Layout(layout.comm, [layout.blocks[block]], layout.dimension)
+        self.unknowns = Unknowns(own)
+        self.factors = Factors(self.unknowns, apart=True)
+
+    def factor(self, matrix: Matrix, active: Indices) -> bool:
+        """Collective."""
+        trace = np.array([matrix.diagonal().sum()], complex)
+        (trace,) = total(self.unknowns.layout.comm, trace.view(float)).view(complex)
+        values = (matrix.data * np.exp(-1j * np.angle(trace))).real.copy()
+        real = sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+        real.eliminate_zeros()
+        real = kernels.indexed(real)
+        self._image = real @ self.unknowns.probe
+        if self.ratio(matrix) is None:
+            return False
+        return self.factors.factor(real, active, survey(real, self.unknowns))
+
+    def ratio(self, matrix: Matrix) -> Any:
+        """What multiple of this the matrix is, or None. Collective."""
+        return multiple(self.unknowns.layout.comm, matrix, self.unknowns.probe, self._image)
+
+    def solve(self, rhs: Any) -> Any:
+        """Collective."""
+        if rhs.dtype != complex:
+            return self.factors.solve(rhs)
+        return self.factors.solve(rhs.real) + 1j * self.factors.solve(rhs.imag)
+
+
+class Masses:
+    """Those that some solver on a layout still uses. All methods are collective."""
+
+    def __init__(self) -> None:
+        self._used: weakref.WeakValueDictionary[Any, Mass] = weakref.WeakValueDictionary()
+        self._serials = itertools.count()
+
+    def find(self, unknowns: Unknowns, block: int, matrix: Matrix) -> Mass | None:
+        """The one of which `matrix` is a multiple."""
+        used = dict(self._used)
+        # Ranks collect their garbage at different times.
+        for key in sorted(set.intersection(*unknowns.layout.comm.allgather(set(used)))):
+            if key[0] == unknowns.space(block) and used[key].ratio(matrix) is not None:
+                return used[key]
+        return None
+
+    def add(self, unknowns: Unknowns, block: int, matrix: Matrix, active: Indices) -> Mass | None:
+        """None if the matrix is singular, or no multiple of a real one."""
+        mass = Mass(unknowns.layout, block)
+        if not mass.factor(matrix, active):
+            return None
+        self._used[unknowns.space(block), next(self._serials)] = mass
+        return mass
+
+
+_masses: weakref.WeakKeyDictionary[Layout, Masses] = weakref.WeakKeyDictionary()
+
+
+def masses_of(layout: Layout) -> Masses:
+    return _masses.setdefault(layout, Masses())

@@ -1,0 +1,76 @@
+"""Models whose fields leave the coupled factors give the states that MUMPS gives."""
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+from helpers import WORLD, boundary, bump, distance, function, square
+from ufl import curl, div, dot, dx, grad, inner
+
+import ebm_dolfinx as ebm
+from ebm_dolfinx.linear.preconditioner import Preconditioner
+
+pytestmark = pytest.mark.parallel
+MUMPS = {"spatial_pc_factor_mat_solver_type": "mumps"}
+
+
+def maxwell():
+    cube = mesh.create_unit_cube(WORLD, 6, 6, 6)
+    E = function(cube, ("N1curl", 1), "E")
+    E.interpolate(lambda x: np.outer([0, 0, 1], np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])))
+    B = function(cube, ("RT", 1), "B")
+
+    def half(a, b):
+        return dot(a[B], curl(b[E])) * dx
+
+    energy = (2 * dot(E, E) + dot(B, B)) / 2 * dx
+    return ebm.Model(z2=[E, B], energy=energy, j=lambda e, f: half(e, f) - half(f, e)), E
+
+
+def quartic_wave():
+    domain = square(40)
+    u = function(domain, values=lambda x: x[0] * bump(x))
+    v = function(domain, name="v")
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(inner(grad(u), grad(u)) + u**4 + 3 * v**2) / 2 * dx,
+        j=lambda e, f: (e[u] * f[v] - e[v] * f[u]) * dx,
+        bcs={u: ebm.Dirichlet(0.0, boundary(domain, lambda x: x[0] < 1e-9))},
+    )
+    return model, u
+
+
+def stokes():
+    domain = square(16)
+    v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+    x = function(domain, name="x", values=bump)
+    model = ebm.Model(
+        z2=v,
+        z3=p,
+        energy=dot(v, v) / 2 * dx,
+        j=lambda e, f: (e[p] * div(f[v]) - f[p] * div(e[v])) * dx,
+        r=lambda e, f: inner(grad(e[v]), grad(f[v])) * dx,
+        ports={"stirring": ebm.Port(lambda a, f: 1e3 * a * x * f[v][0] * dx, np.sin)},
+        bcs={v: ebm.Dirichlet(0.0, boundary(domain))},
+        nullspace={p: 1.0},
+    )
+    return model, v
+
+
+@pytest.mark.parametrize("k", [1, 3])
+@pytest.mark.parametrize(("build", "removed"), [(maxwell, 3), (quartic_wave, 1), (stokes, 1)])
+def test_fields_are_removed_and_the_state_is_the_same(build, removed, k, monkeypatch):
+    counts, set_up = [], Preconditioner.set_up
+
+    def counting(self, jacobian):
+        set_up(self, jacobian)
+        counts[:] = [len(f._frontal.removed) for f in self._factors if f.work is not None]
+
+    monkeypatch.setattr(Preconditioner, "set_up", counting)
+    fields = []
+    for options in (MUMPS, {}):
+        model, field = build()
+        solution = ebm.solve(model, [0, 0.02, 0.04], degree=k, petsc_options=options)
+        fields.append(field)
+    assert set(counts) == {removed}
+    assert abs(solution.defect).max() < 1e-13 * solution.energy.max()
+    assert distance(*fields) < 1e-11
