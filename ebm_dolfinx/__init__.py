@@ -12,6 +12,7 @@ from ebm_dolfinx.model.boundary import Dirichlet
 from ebm_dolfinx.model.interconnection import interconnect
 from ebm_dolfinx.model.lumped import lumped, point_mesh
 from ebm_dolfinx.model.matrix_model import MatrixModel
+from ebm_dolfinx.model.periodic.mesh import periodic_mesh
 from ebm_dolfinx.model.port import Port
 from ebm_dolfinx.model.ufl_model import Model
 from ebm_dolfinx.reduction.basis import Basis, load_basis
@@ -48,6 +49,7 @@ __all__ = [
     "load_basis",
     "load_cubature",
     "lumped",
+    "periodic_mesh",
     "plot_balance",
     "plot_energy",
     "plot_singular_values",
