@@ -9,6 +9,7 @@ from helpers import boundary, distance, function, integral, square
 from ufl import div, dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.linear.preconditioner import Preconditioner
 
 
 @pytest.mark.parallel
@@ -82,3 +83,96 @@ def test_free_pressure_is_named_and_can_be_fixed(n):
         ebm.solve(ebm.Model(**arguments), [0, 0.1])
     ebm.solve(ebm.Model(**arguments, nullspace={p: 1.0}), [0, 0.1])
     assert integral((p + ufl.SpatialCoordinate(domain)[1] - 0.5) ** 2 * dx) < 1e-22
+
+
+@pytest.fixture
+def factorised(monkeypatch):
+    """The steps of the matrices that a solver was set up for."""
+    steps, set_up = [], Preconditioner.set_up
+    monkeypatch.setattr(
+        Preconditioner, "set_up", lambda self, j: (steps.append(j.tau), set_up(self, j))[1]
+    )
+    return steps
+
+
+def tethered(n=20):
+    """A membrane without mass that a diffusing field pushes: -u'' + u = p at all times."""
+    domain = square(n)
+    u, p = function(domain, ("Lagrange", 2), "u"), function(domain, name="p")
+    u.x.array[:] = p.x.array[:] = 2.0
+    model = ebm.Model(
+        z1=u,
+        z2=p,
+        energy=(inner(grad(u), grad(u)) + u**2 + p**2) / 2 * dx,
+        j=lambda e, phi: (e[p] * phi[u] - phi[p] * e[u]) * dx,
+        r=lambda e, phi: e[p] * phi[p] * dx,
+    )
+    return model, u, p
+
+
+@pytest.mark.parallel
+def test_consistent_start_needs_no_factors(factorised):
+    model, u, _ = tethered()
+    ebm.solve(model, [0, 0.1])
+    assert factorised == [0.1]
+    assert u.x.array == pytest.approx(2 * np.exp(-0.05))
+
+
+@pytest.mark.parallel
+def test_violation_is_measured_and_removed_with_one_factorisation(factorised):
+    model, u, _ = tethered()
+    u.x.array[:] += 2e-5
+    with pytest.warns(ebm.EBMWarning, match="violates a constraint.*off by 1e-05"):
+        solution = ebm.solve(model, [0, 0.1], store=True)
+    assert len(factorised) == 2
+    assert solution(u, 0).x.array == pytest.approx(2 + 1e-5, abs=1e-9)
+
+
+@pytest.mark.parallel
+def test_z3_behind_a_mass_matrix_needs_no_factors(factorised):
+    domain = square(20)
+    u, w = function(domain, values=lambda x: x[0]), function(domain)
+    model = ebm.Model(
+        z1=u,
+        z3=w,
+        energy=3 * u**2 / 2 * dx,
+        j=lambda e, phi: (e[w] * phi[u] - phi[w] * e[u]) * dx,
+        r=lambda e, phi: inner(grad(e[w]), grad(phi[w])) * dx,
+    )
+    solution = ebm.solve(model, [0, 0.1], store=True)
+    assert factorised == [0.1]
+    assert integral((solution(w, 0) - 3 * ufl.SpatialCoordinate(domain)[0]) ** 2 * dx) < 1e-24
+
+
+@pytest.mark.parallel
+def test_pressure_at_the_start_costs_one_factorisation(factorised):
+    domain = square(12)
+    v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+    model = ebm.Model(
+        z2=v,
+        z3=p,
+        energy=inner(v, v) / 2 * dx,
+        j=lambda e, phi: (e[p] * div(phi[v]) - phi[p] * div(e[v])) * dx,
+        r=lambda e, phi: inner(grad(e[v]), grad(phi[v])) * dx,
+        ports={"gravity": ebm.Port(lambda g, phi: -g * phi[v][1] * dx, np.cos)},
+        bcs={v: ebm.Dirichlet(0.0, boundary(domain))},
+        nullspace={p: 1.0},
+    )
+    pressure = ebm.solve(model, [0, 1], degree=1, store=True)(p, 0)
+    assert len(factorised) == 2
+    assert integral((pressure + ufl.SpatialCoordinate(domain)[1] - 0.5) ** 2 * dx) < 1e-16
+
+
+@pytest.mark.parallel
+def test_constraint_hidden_behind_a_multiplier_in_the_energy_is_found():
+    """H holds u at 0, which the start meets. That its velocity must vanish is hidden."""
+    domain = square(12)
+    u, v, force = (function(domain, name=name) for name in ("u", "v", "force"))
+    v.x.array[:] = 1.0
+    model = ebm.Model(
+        z1=[u, v, force],
+        energy=(v**2 / 2 + u**2 / 2 + force * u) * dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
+    )
+    with pytest.raises(ebm.EBMError, match="'v' violates a constraint"):
+        ebm.solve(model, [0, 0.1])

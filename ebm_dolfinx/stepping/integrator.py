@@ -186,8 +186,10 @@ class Integrator:
         tolerance = Tolerance(self._system, rtol, self._settings.atol)
         return AdaptiveSteps(self._trial, controller, tolerance, self._settings.damping is None)
 
-    def _start_solver(self, slab: Slab) -> SlabSolver:
-        return self._make_solver(slab, self._settings.prefix + "start_")
+    @property
+    def _start_solver(self) -> start.Solvers:
+        prefix = self._settings.prefix + "start_"
+        return start.Solvers(self.slab, lambda slab: self._make_solver(slab, prefix))
 
     def _make_solver(self, slab: Slab, prefix: str) -> SlabSolver:
         settings = self._settings

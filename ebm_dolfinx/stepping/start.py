@@ -1,14 +1,15 @@
 """The start of a run: checks it against the constraints, and finds z3 and the efforts."""
 
+import copy
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError, warn
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._types import EPSILON, Array
 from ebm_dolfinx.linear.factorization import Factorization, Method
 from ebm_dolfinx.nonlinear.solver import SlabSolver
 from ebm_dolfinx.slab.equations import Slab
@@ -16,10 +17,38 @@ from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.slab.scheme import implicit_euler
 from ebm_dolfinx.slab.statistics import Statistics
+from ebm_dolfinx.stepping.instant import Instant
 from ebm_dolfinx.system.protocol import Points, System
 
 #: A violation up to this share of a field is taken for interpolation error, and removed.
 _MILD = 1e-2
+#: One below this share is removed without a word.
+_SILENT = 1e-7
+#: One below this share of a field, or of its change over a step, is the error of the check itself.
+_NO_JUMP = 1e-9
+#: The short steps, as shares of the first: each 30 times the next, which round-off still resolves.
+_STEPS = 1e-3, 3e-5, 1e-6
+#: A jump is a violation, not a fast transient, if two estimates of it differ by less than this.
+_LASTING = 0.1
+#: The noise is one random sample, and three steps and their extrapolation add to it.
+_NOISE_MARGIN = 100.0
+#: Up to this many unknowns, factors cost less than the search for a way around them.
+_SMALL = 300
+#: The short step leaves z3 an error near its length, so a Krylov solve need not be much closer.
+_MULTIPLIER_RTOL = 1e-8
+#: If the linearisation misses more than this share of the terms, one solve was not enough.
+_LINEAR = 1e-6
+#: A Krylov method on a mass matrix reaches round-off well within this many iterations.
+_MASS_SOLVE = {"pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}
+#: Keeps the share of a field that is zero throughout from being 0 / 0.
+_NO_SIZE = 1e-280
+
+
+class Solvers(NamedTuple):
+    """The run's own slab, and how to make a solver for another."""
+
+    slab: Slab
+    make: Callable[[Slab], SlabSolver]
 
 
 class Start(NamedTuple):
@@ -44,7 +73,7 @@ def with_boundary_values(system: System, state: Array, t: float, dt: float, proj
     moved, later = state.copy(), state.copy()
     moved[constraints.fixed], later[constraints.fixed] = constraints.values(np.array([t, t + dt]))
     jumps, *sizes = layout.peaks(moved - state, state, moved, later)
-    share = jumps * layout.differential_groups / (np.max(sizes, axis=0) + 1e-280)
+    share = jumps * layout.differential_groups / (np.max(sizes, axis=0) + _NO_SIZE)
     if not project:
         _report(system, jumps, share, "contradicts its Dirichlet data", "Give it those values")
     return moved
@@ -62,7 +91,7 @@ def with_efforts(system: System, state: Array, t: float) -> Array:
     mass = sp.coo_array(sp.csr_array(operators.coupling.by_effort)[own][:, effort])
     others = np.flatnonzero(~layout.mask("z2")[: layout.size])
     gradient[:, others] = 0.0
-    krylov = Method({"pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}, None)
+    krylov = Method(_MASS_SOLVE, None)
     one = np.zeros(1, dtype=np.intp)
     with closing(Factorization(layout, 1, (others, others), [krylov], "ebm_mass_")) as solver:
         solver.factor([Piece(own[mass.row], own[mass.col], (one, one), mass.data[None])], 1.0)
@@ -81,79 +110,133 @@ def at_rest(system: System, state: Array, k: int) -> Array:
 
 
 def examine(
-    system: System,
-    state: Array,
-    t: float,
-    dt: float,
-    project: bool,
-    make_solver: Callable[[Slab], SlabSolver],
+    system: System, state: Array, t: float, dt: float, project: bool, solvers: Solvers
 ) -> Start:
-    """Solve the equations at the instant t.
+    """Solve the equations at the instant t, by the cheapest means that settles the matter.
 
     If they do not determine x there, the model has constraints on its state. Very short implicit
     Euler steps then jump onto those, and the part of the jump that stays as the steps shrink is
     the violation.
     """
-    layout = system.layout
-    with closing(make_solver(Slab(system, implicit_euler(), Statistics()))) as solver:
+    layout, x = system.layout, None
+    is_singular = has_no_hidden = False
+    if layout.dimension and layout.global_size > _SMALL:
+        guess = at_rest(system, state, 1)[0]
+        if system.constraints is not None:
+            guess[system.constraints.fixed] = _prescribed(system, t, 0.0, dt)[0]
+        instant = Instant(solvers.slab, state, t, guess)
+        x, is_singular = instant.solve(), instant.is_singular
+        if x is not None and not (is_singular and any(b.kind == "z3" for b in layout.blocks)):
+            return _with_x(system, state, x)
+        has_no_hidden = is_singular and instant.is_stiff_everywhere
+        del instant
+    # The copy shares the sums of the model's matrices.
+    slab = copy.copy(solvers.slab)
+    slab.statistics, slab.k = Statistics(), 1
+    slab.use(implicit_euler())
+    with closing(solvers.make(slab)) as solver:
+        with suppress(SlabFailure):
+            if not is_singular:
+                (x,) = _euler(solver, state, at_rest(system, state, 1), t, 0.0, dt)
+                return _with_x(system, state, x)
+            if x is not None and (x := _with_multipliers(solver, state, x, t, dt)) is not None:
+                return _with_x(system, state, x)
+        return _by_short_steps(solver, state, t, dt, project, has_no_hidden)
+
+
+def _with_x(system: System, state: Array, x: Array) -> Start:
+    return Start(np.where(system.layout.differential, state, system.layout.with_ghosts(x)), x)
+
+
+def _with_multipliers(
+    solver: SlabSolver, state: Array, x: Array, t: float, dt: float
+) -> Array | None:
+    """Completes an x that solves the instant, by one linear solve for a very short step."""
+    slab, linear, layout = solver.slab, solver.linear, solver.slab.layout
+    _begin(solver, state, t, 0.0, dt)
+    # Round-off in the constraints would come back divided by the step.
+    before = slab.residual(x[None])
+    _begin(solver, state, t, (t + _STEPS[-1] * dt) - t, dt)
+    moved = slab.constrained(x[None].copy())
+    residual = slab.residual(moved) - before
+    with solver.user_options():
+        linear.renew(moved)
+        change = linear.solve(residual, layout.peaks(moved)[0], _MULTIPLIER_RTOL)
+    assert linear.jacobian is not None
+    moved -= change
+    missed = slab.residual(moved) - before - residual + linear.jacobian.apply(change)
+    terms = slab.round_off(abs(moved) + abs(x), linear.jacobian) / EPSILON
+    left, *sizes = layout.peaks(missed, residual, terms)
+    return moved[0] if (left <= _LINEAR * np.max(sizes, axis=0)).all() else None
+
+
+def _by_short_steps(
+    solver: SlabSolver, state: Array, t: float, dt: float, project: bool, has_no_hidden: bool
+) -> Start:
+    """Without hidden constraints the first step makes the whole jump, so one length will do."""
+    system, layout = solver.slab.system, solver.slab.layout
+    found, last_jump = Start(state, None), None
+    for i, share_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS):
+        step, stands_alone = share_of_dt * dt, has_no_hidden and i == 0
         try:
-            (x,) = _euler(solver, state, at_rest(system, state, 1), t, 0.0, dt)
-            return Start(np.where(layout.differential, state, layout.with_ghosts(x)), x)
+            limit, early, x, noise = _limit(solver, state, t, step, dt)
         except SlabFailure:
-            pass
-        found, last_jump = Start(state, None), None
-        for step in dt * np.array([1e-3, 3e-5, 1e-6]):
-            try:
-                limit, x, noise = _limit(solver, state, t, step, dt)
-            except SlabFailure:
-                continue
-            jump = (limit - state) * layout.differential
-            jumps, rates, *sizes = layout.peaks(jump, x, state, limit)
-            share = jumps / (np.max(sizes, axis=0) + 1e-280)
-            share[jumps <= 100 * step * noise + 1e-9 * dt * rates] = 0.0
-            found = Start(np.where(layout.differential, state, limit), x)
-            if last_jump is not None:
-                lasting = layout.peaks(jump - last_jump)[0] < 0.1 * jumps
-                if (share * lasting).max() > 1e-9:
-                    if not project:
-                        problem = "violates a constraint of the model"
-                        _report(
-                            system, jumps, share * lasting, problem, "Make the start consistent"
-                        )
-                    if step > 2e-6 * dt:
-                        limit, x, _ = _limit(solver, limit, t, step, dt)
-                    return Start(limit, x)
-                if share.max() <= 1e-9:
-                    break
-            last_jump = jump
-        return found
+            continue
+        jump = (limit - state) * layout.differential
+        jumps, rates, *sizes = layout.peaks(jump, x, state, limit)
+        share = jumps / (np.max(sizes, axis=0) + _NO_SIZE)
+        share[jumps <= _NOISE_MARGIN * step * noise + _NO_JUMP * dt * rates] = 0.0
+        found = Start(np.where(layout.differential, state, limit), x)
+        if stands_alone:
+            last_jump = (early - state) * layout.differential
+        if last_jump is not None:
+            lasting = layout.peaks(jump - last_jump)[0] < _LASTING * jumps
+            if (share * lasting).max() > _NO_JUMP:
+                if not project:
+                    problem = "violates a constraint of the model"
+                    _report(system, jumps, share * lasting, problem, "Make the start consistent")
+                if share_of_dt > _STEPS[-1]:
+                    limit, _, x, _ = _limit(solver, limit, t, step, dt)
+                return Start(limit, x)
+            if share.max() <= _NO_JUMP:
+                break
+        last_jump = None if stands_alone else jump
+    return found
 
 
 def _limit(
     solver: SlabSolver, state: Array, t: float, step: float, dt: float
-) -> tuple[Array, Array, Array]:
-    """The state and x just after t, from the second and third of three steps; and x's noise."""
+) -> tuple[Array, Array, Array, Array]:
+    """The state just after t, by the last and by the first two of three steps; x; x's noise."""
     slab, states, xs = solver.slab, [state], [at_rest(solver.slab.system, state, 1)]
     for i in range(3):
         xs.append(_euler(solver, states[-1], xs[0] if i < 2 else xs[-1], t + i * step, step, dt))
         states.append(slab.end_state(slab.layout.with_ghosts(xs[-1])))
-    return 3 * states[2] - 2 * states[3], (3 * xs[2] - 2 * xs[3])[0], solver.noise(xs[-1])
+    limits = 3 * states[2] - 2 * states[3], 2 * states[1] - states[2]
+    return *limits, (3 * xs[2] - 2 * xs[3])[0], solver.noise(xs[-1])
 
 
 def _euler(
     solver: SlabSolver, state: Array, guess: Array, t: float, step: float, dt: float
 ) -> Array:
-    slab, constraints, prescribed = solver.slab, solver.slab.constraints, None
-    if constraints is not None:
-        interval = step or 1e-6 * dt
-        before, after = constraints.values(np.array([t, t + interval]))
-        rates = (after - before) / interval
-        differential = slab.layout.differential[constraints.fixed]
-        prescribed = np.where(differential, rates, after if step else before)[None]
+    _begin(solver, state, t, step, dt)
+    return solver.solve(guess, guess).x
+
+
+def _begin(solver: SlabSolver, state: Array, t: float, step: float, dt: float) -> None:
+    slab = solver.slab
+    prescribed = None if slab.constraints is None else _prescribed(slab.system, t, step, dt)
     slab.begin(t, step, state, prescribed)
     slab.time_scale = step or dt
     solver.note_start(slab.layout.peaks(state)[0], 0.0)
-    return solver.solve(guess, guess).x
+
+
+def _prescribed(system: System, t: float, step: float, dt: float) -> Array:
+    constraints, interval = system.constraints, step or _STEPS[-1] * dt
+    assert constraints is not None
+    before, after = constraints.values(np.array([t, t + interval]))
+    differential = system.layout.differential[constraints.fixed]
+    return np.where(differential, (after - before) / interval, after if step else before)[None]
 
 
 def _report(system: System, jumps: Array, share: Array, problem: str, cure: str) -> None:
@@ -164,5 +247,5 @@ def _report(system: System, jumps: Array, share: Array, problem: str, cure: str)
     )
     if share[worst] > _MILD:
         raise EBMError(f"{message} {cure}, or pass project_start=True to have it moved there.")
-    if share[worst] > 1e-7:
+    if share[worst] > _SILENT:
         warn(f"{message} It has been moved there; project_start=True does so without a warning.")

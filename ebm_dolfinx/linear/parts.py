@@ -1,0 +1,118 @@
+"""A layout taken apart into its groups, and blocks of local matrices as PETSc's matrices."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.linear import options
+from ebm_dolfinx.system.layout import Layout
+
+
+class Part(NamedTuple):
+    """Some unknowns of a layout, numbered rank by rank.
+
+    Attributes:
+        local: Their places in a local vector: the owned ones, then the ghosts.
+        numbers: The global number of each.
+        bounds: Each rank's first number, and the count of all.
+    """
+
+    local: Indices
+    numbers: Indices
+    bounds: Indices
+    rank: int
+
+    @property
+    def size(self) -> int:
+        return int(self.bounds[self.rank + 1] - self.bounds[self.rank])
+
+    @property
+    def owned(self) -> Indices:
+        return self.local[: self.size]
+
+    def is_like(self, other: "Part") -> bool:
+        """Whether every rank owns as many of both, as it does on one space."""
+        return np.array_equal(self.bounds, other.bounds)
+
+
+def part_of(layout: Layout, owned: Indices) -> Part:
+    """These owned unknowns, in this order. Collective."""
+    bounds, rank = np.cumsum([0, *layout.comm.allgather(len(owned))]), layout.comm.rank
+    numbers = np.full(layout.size, -1.0)
+    numbers[owned] = bounds[rank] + np.arange(len(owned))
+    numbers = layout.with_ghosts(numbers)
+    ghosts = layout.size + np.flatnonzero(numbers[layout.size :] >= 0)
+    local = np.concatenate([owned, ghosts[np.argsort(numbers[ghosts])]])
+    return Part(local, numbers[local].astype(PETSc.IntType), bounds, rank)
+
+
+def owned_rows(comm: MPI.Comm, block: Matrix, rows: Part, columns: Part) -> Matrix:
+    """The sum over the ranks of a block in the parts' local order, with global columns."""
+    if comm.size == 1:
+        return block
+    shape = block.shape[0], int(columns.bounds[-1])
+    block = sp.csr_array((block.data, columns.numbers[block.indices], block.indptr), shape)
+    ghosts = block[rows.size :].tocoo()
+    numbers = rows.numbers[rows.size + ghosts.row]
+    owners = np.searchsorted(rows.bounds, numbers, side="right") - 1
+    letters: list[Any] = [None] * comm.size
+    for owner in np.unique(owners).tolist():
+        letters[owner] = [array[owners == owner] for array in (numbers, ghosts.col, ghosts.data)]
+    mine = block[: rows.size]
+    if received := [letter for letter in comm.alltoall(letters) if letter is not None]:
+        i, j, values = map(np.concatenate, zip(*received))
+        mine.sort_indices()
+        places = (i - rows.bounds[rows.rank]).astype(j.dtype), j
+        mine = mine + sp.csr_array((values, places), mine.shape)
+    return mine
+
+
+def petsc_matrix(comm: Any, rows: Matrix, owned_columns: int, width: int = 1) -> PETSc.Mat:
+    """From each rank's rows, with global columns. Collective."""
+    rows.sort_indices()
+    sizes = (rows.shape[0], None), (owned_columns, None)
+    indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
+    mat = PETSc.Mat().createAIJ(sizes, width, csr=(*indices, rows.data), comm=comm)
+    mat.assemble()
+    return mat
+
+
+def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
+    """A copy with its rows and columns multiplied, and without zeros."""
+    data = matrix.data * (1.0 if columns is None else columns[matrix.indices])
+    if rows is not None:
+        data *= np.repeat(rows, np.diff(matrix.indptr))
+    result = sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    result.eliminate_zeros()
+    return result
+
+
+def diagonal_at(values: Array, part: Part) -> Matrix:
+    """The owned rows of a diagonal matrix, with global columns."""
+    start = np.arange(part.size + 1, dtype=PETSc.IntType)
+    return sp.csr_array((values, part.numbers[: part.size], start), (part.size, part.bounds[-1]))
+
+
+def summed(layout: Layout, part: Part, shares: Array) -> Array:
+    """The sum over the ranks for each of a part's local unknowns. Collective."""
+    local = np.zeros(layout.local_size)
+    local[part.local[: len(shares)]] = shares
+    return layout.with_ghosts(layout.summed(local))[part.local]
+
+
+def make_ksp(mat: PETSc.Mat, prefix: str, settings: Mapping[str, Any]) -> PETSc.KSP:
+    """A solver that is set up, with these options unless the user has given others."""
+    ksp = PETSc.KSP().create(mat.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(mat)
+    with options.defaults(prefix, settings):
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.pc.setUpOnBlocks()
+    return ksp
