@@ -26,7 +26,7 @@ _INTERFACE_ENTRIES = 2.0
 #: ...or takes this many times its products. One dense matrix is made at the full speed of BLAS.
 _INTERFACE_PRODUCTS = 10.0
 #: Room for padding and for pivots that wait, so that the factors seldom have to move.
-_ROOM = 1.5
+_ROOM = 2.0
 #: Once this many times the largest front waits for a pivot, the matrix is taken for singular.
 #: All of its null space would end up in one dense front.
 _WAITING = 2

@@ -39,18 +39,37 @@ static void *append(stream *s, size_t bytes) {
   return end;
 }
 
-/* target = source - matrix x, in whole chunks of rows. */
-static inline void subtract(scalar *target, const scalar *source, int rows, const scalar *matrix,
-                            int columns, size_t stride, const scalar *x, size_t step) {
-  for (int i = 0; i < rows; i += CHUNK) {
-    chunk sum[PARTS] = {{0}};
-    for (int j = 0; j < columns; j++)
+/* Chunks that share a pass over the columns, so that their sums hide each other's latency. */
+#define TOGETHER 4
+
+static inline __attribute__((always_inline)) void subtract_chunks(
+    int count, scalar *target, const scalar *source, const scalar *matrix, int columns,
+    size_t stride, const scalar *x, size_t step) {
+  chunk sums[TOGETHER][PARTS];
+  for (int n = 0; n < count; n++)
+    for (int part = 0; part < PARTS; part++) sums[n][part] = (chunk){0};
+  for (int j = 0; j < columns; j++, matrix += stride, x += step)
+    for (int n = 0; n < count; n++)
       for (int part = 0; part < PARTS; part++)
-        sum[part] += *(const chunk *)(matrix + j * stride + i) * ((real *)(x + j * step))[part];
+        sums[n][part] += ((const chunk *)matrix)[n] * ((const real *)x)[part];
+  for (int n = 0; n < count; n++) {
 #ifdef COMPLEX
-    ADD_TURNED(sum[0], sum[1]);
+    ADD_TURNED(sums[n][0], sums[n][1]);
 #endif
-    *(chunk *)(target + i) = *(const chunk *)(source + i) - sum[0];
+    ((chunk *)target)[n] = ((const chunk *)source)[n] - sums[n][0];
+  }
+}
+
+/* target = source - matrix x, in whole chunks of rows. */
+static void subtract(scalar *target, const scalar *source, int rows, const scalar *matrix,
+                     int columns, size_t stride, const scalar *x, size_t step) {
+#define SUBTRACT(count) \
+  subtract_chunks(count, target + i, source + i, matrix + i, columns, stride, x, step)
+  for (int i = 0; i < rows; i += TOGETHER * CHUNK) {
+    if (rows - i > 3 * CHUNK) SUBTRACT(TOGETHER);
+    else if (rows - i > 2 * CHUNK) SUBTRACT(3);
+    else if (rows - i > CHUNK) SUBTRACT(2);
+    else SUBTRACT(1);
   }
 }
 
@@ -179,12 +198,15 @@ static int store(factors *f, front *a, int first, int end) {
                a->stride, below, 1);
       *(strip *)(column + height) = (strip){0};
     }
+    stream *strips = &f->strips[side];
+    strip *stored = reserve(strips, (size_t)(height / STRIP + 1) * width * sizeof(strip));
+    if (!stored) return 0;
+    const size_t stride = a->stride;
     for (int i = 0; i < height; i += STRIP) {
-      strip *stored = append(&f->strips[side], strip_width(i, width) * sizeof(strip));
-      if (!stored) return 0;
-      for (int c = 0; c < strip_width(i, width); c++)
-        stored[c] = *(strip *)(UPDATED(a, side, c) + first + i);
+      const scalar *row = a->updated[side] + first + i;
+      for (int c = 0; c < strip_width(i, width); c++) *stored++ = *(strip *)(row + c * stride);
     }
+    strips->used = (char *)stored - strips->data;
   }
   return 1;
 }

@@ -11,7 +11,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #ifdef __SSE2__
-#include <xmmintrin.h>
+#include <immintrin.h>
 #endif
 
 /* interface */
@@ -51,6 +51,8 @@ void divide(int count, const int *start, const int *rows, void *values, const in
 #define BLAS_WORK 2000
 /* Columns in one call of BLAS, which wastes the half of a square above the diagonal. */
 #define BLAS_WIDTH 96
+/* Rows that land in unbroken runs of this mean length are worth adding as vectors. */
+#define LONG_RUN 12
 #define HUGE_PAGE (1 << 21)
 
 /* Factors are made of `scalar`. Matrices and vectors hold `value`, so that a solve is linear to
@@ -77,8 +79,8 @@ typedef double value;
 #define CHUNK_BYTES 32
 #endif
 #define CHUNK ((int)(CHUNK_BYTES / sizeof(scalar)))
-/* Rows of a stored strip. Wider strips of doubles would mostly stream more padding. */
-#define STRIP (sizeof(scalar) == sizeof(double) ? 4 : (int)(CHUNK_BYTES / sizeof(value)))
+/* Rows of a stored strip: one vector, once it is widened to `value`. */
+#define STRIP ((int)(CHUNK_BYTES / sizeof(value)))
 #define VECTOR(bytes) __attribute__((vector_size(bytes), aligned(sizeof(real)), may_alias))
 typedef real chunk VECTOR(CHUNK_BYTES);
 typedef real strip VECTOR(STRIP * sizeof(scalar));
@@ -161,10 +163,20 @@ static int lay_out(front *a, stream *work, scalar *dense) {
 /* `places` must rise, so that a lower triangle lands in a lower triangle. */
 static void extend(front *a, const remainder_t *child, const int *places) {
   const scalar *restrict entry = child->entries;
+  int size = child->size, run_end[size + 1], runs = 0;
+  for (int i = size - 1; i >= 0; i--) {
+    int is_last = i + 1 == size || places[i + 1] != places[i] + 1;
+    run_end[i] = is_last ? i + 1 : run_end[i + 1], runs += is_last;
+  }
   for (int side = 0; side < a->sides; side++)
-    for (int j = 0; j < child->size; j++) {
+    for (int j = 0; j < size; entry += size - j, j++) {
       scalar *restrict column = &AT(a, side, 0, places[j]);
-      for (int i = j; i < child->size; i++) column[places[i]] += *entry++;
+      if (size >= LONG_RUN * runs)
+        for (int i = j; i < size; i = run_end[i])
+          for (int t = 0; t < run_end[i] - i; t++) column[places[i] + t] += entry[i - j + t];
+      else
+#pragma GCC unroll 4
+        for (int i = j; i < size; i++) column[places[i]] += entry[i - j];
     }
 }
 

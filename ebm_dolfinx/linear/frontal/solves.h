@@ -1,6 +1,13 @@
 /* Part of numeric.c: the two sweeps of a solve. Each reads its factor once, in order. */
 
+/* GCC would convert each half of a vector on its own. */
+#if defined(SINGLE) && defined(__AVX512F__)
+#define WIDEN(stored) _mm512_cvtps_pd(stored)
+#elif defined(SINGLE) && defined(__AVX__)
+#define WIDEN(stored) _mm256_cvtps_pd(stored)
+#else
 #define WIDEN(stored) __builtin_convertvector(stored, lanes)
+#endif
 
 /* x = scale * source[from], with zero where `from` is negative. */
 void gather(int count, const int *from, const double *scale, const void *source, void *x) {
@@ -15,30 +22,28 @@ void scatter(int count, const int *to, const double *scale, const void *x, void 
 
 /* Solves with L D in place. */
 void forward(const factors *f, void *vector) {
-  value *x = vector, known[PANEL + 2] = {0};
+  value *x = vector, known[PANEL];
   const strip *entry = (const strip *)f->strips[0].data;
   const scalar *inverse = (const scalar *)f->pivots.data;
   const int *shape = (const int *)f->shapes.data, *end = shape + f->shapes.used / sizeof(int);
   unsigned mode = flush_denormals();
   for (; shape < end; shape += shape[1] + 4) {
     const int width = shape[0], height = shape[1], *unknowns = shape + 2;
-    const double *parts = (const double *)(known + 1);
-    for (int c = 0; c < width; c++) known[c + 1] = x[unknowns[c]];
+    for (int c = 0; c < width; c++) known[c] = x[unknowns[c]];
     for (int i = 0; i < height; i += STRIP) {
       /* Two sums: real and imaginary parts, or else even and odd columns to hide the latency. */
       lanes sum = {0}, second = {0};
-      int count = PARTS * strip_width(i, width), c = 0;
-      for (; c + 1 < count; c += 2) {
-        sum += WIDEN(entry[c / PARTS]) * parts[c];
-        second += WIDEN(entry[(c + 1) / PARTS]) * parts[c + 1];
-      }
+      const strip *last = entry + strip_width(i, width) - 1;
+      const double *part = (const double *)known;
 #ifdef COMPLEX
+      for (; entry <= last; entry++, part += 2) sum += *entry * part[0], second += *entry * part[1];
       ADD_TURNED(sum, second);
 #else
-      if (c < count) sum += WIDEN(entry[c]) * parts[c];
+      for (; entry < last; entry += 2, part += 2)
+        sum += WIDEN(entry[0]) * part[0], second += WIDEN(entry[1]) * part[1];
+      if (entry == last) sum += WIDEN(*entry++) * part[0];
       sum += second;
 #endif
-      entry += count / PARTS;
       value change[STRIP];
       memcpy(change, &sum, sizeof(sum));
       if (i + STRIP <= height)
