@@ -73,9 +73,9 @@ class Grid:
         arguments = self.layout, 1 + is_complex, pins, candidates, "frontal_"
         return closing(Factorization(*arguments, is_complex=is_complex))
 
-    def error(self, factors, blocks, pins=(NONE, NONE)):
+    def error(self, factors, blocks, pins=(NONE, NONE), tau=1.0):
         pieces, matrix = self.assemble(blocks)
-        factors.factor(pieces, 1.0)
+        factors.factor(pieces, tau)
         rhs = matrix @ self.rng.normal(size=self.size)
         rhs[pins[0]] = 0.0
         rows, columns = (np.setdiff1d(np.arange(self.size), pinned) for pinned in pins)
@@ -174,6 +174,8 @@ def test_single_precision_gives_way_to_double_on_a_hard_matrix():
         assert abs(difference).max() < 1e-13 * abs(factors.solve(one)).max()
         assert grid.error(factors, {(0, 0): grid.laplacian() + 1e-8 * grid.definite()}) < 1e-8
         assert factors.work is not None
+        assert grid.error(factors, {(0, 0): grid.definite()}, tau=2.0) < 1e-13
+        assert grid.error(factors, {(0, 0): grid.definite()}, tau=20.0) > 1e-9
 
 
 @pytest.mark.parametrize("exact", [True, False])

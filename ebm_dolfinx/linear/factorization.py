@@ -23,6 +23,9 @@ __all__ = ["Factorization", "Method", "direct_methods"]
 
 #: Scales still suit a matrix whose step is within this factor of theirs.
 _RESCALE = 4.0
+#: Single precision and elimination may fail on very short or long steps only, as at the start of
+#: an adaptive run. They get another try once the step has changed by this factor.
+_RETRY = 10.0
 #: A field is named as undetermined if it has this share of a null vector's largest entry.
 _NULL_SHARE = 0.1
 #: Moves a scaled matrix off an exact zero pivot, and leaves its null vectors by far the weakest.
@@ -74,7 +77,7 @@ class Factorization:
         self._layout, self._methods, self._prefix = layout, methods, prefix
         self._copies, self._pins, self._is_complex = copies, pins, is_complex
         self._frontal: FrontalSolver | None = None
-        self._method, self._scaled_for = 0, 0.0
+        self._method, self._scaled_for, self._chosen_for = 0, 0.0, 0.0
         self.accuracy = 1.0
         self._inverse = np.zeros((0, 0))
         self._ksp: PETSc.KSP | None = None
@@ -89,6 +92,8 @@ class Factorization:
 
     def factor(self, pieces: list[Piece], tau: float) -> None:
         first = self._method
+        if self._frontal is not None and not 1 / _RETRY <= self._chosen_for / tau <= _RETRY:
+            first = 0
         for index in range(first, len(self._methods)):
             method = self._methods[index]
             if index != first:
@@ -107,6 +112,8 @@ class Factorization:
             if method.accuracy is None or self.accuracy <= method.accuracy:
                 if method.notice and index != first:
                     warn(method.notice)
+                if index != first:
+                    self._chosen_for = tau
                 self._method = index
                 return
         self._close_solver()
