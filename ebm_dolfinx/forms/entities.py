@@ -68,13 +68,13 @@ class Entities:
 
     def keys(self) -> identity.Keys:
         """The same for a cell or facet in every form and on any number of ranks. Collective."""
-        vertices = identity.vertex_keys(self._mesh)[self.cells[:, 0]]
+        vertices = identity.vertex_keys(self._mesh)[self.cells]
         if self._kind == _KINDS.cell:
-            return identity.mix(vertices.sum(axis=1))
-        corners = np.array(basix.topology(self._mesh.basix_cell())[-2])[self.facets[:, 0]]
-        return identity.mix(
-            np.take_along_axis(vertices, corners, axis=1).sum(axis=1) + np.uint64(1)
-        )
+            return identity.mix(vertices[:, 0].sum(axis=1))
+        corners = np.array(basix.topology(self._mesh.basix_cell())[-2])[self.facets]
+        # On the seam of a periodic mesh the two sides differ, and either may come first.
+        sides = np.take_along_axis(vertices, corners, axis=2).sum(axis=2)
+        return identity.mix(sides.min(axis=1) + np.uint64(1))
 
     def geometry(self) -> tuple[Array, Indices, Indices]:
         """The coordinates, facet numbers and facet permutations, a row for each entity."""

@@ -115,13 +115,18 @@ def _shaped(scalar: Any, shape: tuple[int, ...]) -> Any:
     return basix.ufl.blocked_element(scalar, shape) if shape else scalar
 
 
+def _has_seam(domain: mesh.Mesh) -> bool:
+    """Whether one value can stand at two places, as on a periodic mesh."""
+    nodal = domain.ufl_domain().ufl_coordinate_element().sub_elements[0]
+    nodes = fem.functionspace(domain, nodal).dofmap.index_map.size_global
+    return bool(nodes != domain.geometry.index_map().size_global)
+
+
 def _vtx_elements(domain: mesh.Mesh, elements: list[Any]) -> tuple[mesh.Mesh, list[Any]]:
     geometry = domain.ufl_domain().ufl_coordinate_element()
     degree = max(1, geometry.degree, *(element.embedded_superdegree for element in elements))
     is_smooth = all(element.sobolev_space == ufl.H1 for element in elements)
-    # Across the seam of a periodic mesh, one value stands at two places.
-    nodes = fem.functionspace(domain, geometry.sub_elements[0]).dofmap.index_map.size_global
-    is_smooth &= nodes == domain.geometry.index_map().size_global
+    is_smooth &= not _has_seam(domain)
     kind = basix.ufl.element("Lagrange", domain.basix_cell(), degree, discontinuous=not is_smooth)
     return domain, [kind] * len(elements)
 
@@ -138,7 +143,9 @@ def _xdmf_elements(domain: mesh.Mesh, elements: list[Any]) -> tuple[mesh.Mesh, l
 
 def _with_geometry(domain: mesh.Mesh, nodal: Any) -> mesh.Mesh:
     """The same cells, drawn through the nodes of this element."""
-    space, dimension = fem.functionspace(domain, nodal), domain.geometry.dim
+    kind = nodal.cell_type, nodal.degree, nodal.lagrange_variant
+    places = basix.ufl.element("Lagrange", *kind, discontinuous=_has_seam(domain))
+    space, dimension = fem.functionspace(domain, places), domain.geometry.dim
     index_map, x = space.dofmap.index_map, space.tabulate_dof_coordinates()[:, :dimension]
     numbers = index_map.local_to_global(np.arange(len(x), dtype=np.int32))
     element = fem.coordinate_element(nodal.basix_element)
