@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
-from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._parallel import anywhere, shared_errors
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import symbolic
@@ -18,6 +18,7 @@ from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.interpolation import Data, interpolant
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model.expressions import as_expression, holds_ufl
+from ebm_dolfinx.model.periodic.original import are_facets_of_original
 from ebm_dolfinx.model.port import checked_jumps
 from ebm_dolfinx.model.terminals import memory_of, owner_of, resolved
 from ebm_dolfinx.system.protocol import CHANGES
@@ -177,6 +178,12 @@ def _locate(condition: Dirichlet, field: fem.Function, compiler: Compiler) -> tu
                 f"The facets of a Dirichlet condition on '{field}' must be facet indices of its "
                 "mesh, as from `mesh.locate_entities_boundary` or `tags.find`."
             )
+    if are_facets_of_original(compiler.comm, space.mesh, facets):
+        warn(
+            f"The facets of a Dirichlet condition on '{field}' seem to be numbered as on the mesh "
+            "that `periodic_mesh` was given: on the periodic one, some lie inside. Locate them on "
+            "the periodic mesh, or carry their tags over as docs/periodic.md shows."
+        )
     data_space = space if space is field.function_space else space.collapse()[0]
     dofs, source_dofs = fem.locate_dofs_topological((space, data_space), dim, facets.ravel())
     if not anywhere(compiler.comm, len(dofs)):

@@ -14,6 +14,7 @@ from dolfinx.mesh import MeshTags
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, shared_errors
 from ebm_dolfinx.forms.meshes import numbered_alike
+from ebm_dolfinx.model.periodic.original import closes_up
 from ebm_dolfinx.model.terminals import DOUBLE_MESH
 
 #: For each kind of integral that DOLFINx has, the numbers that name one entity in a list.
@@ -60,7 +61,9 @@ def with_checked_regions(form: ufl.Form, comm: MPI.Comm, report: Callable[[str],
 
 
 def _tagged(tags: MeshTags, kind: str, region: int, topology: Any, comm: MPI.Comm) -> Any:
-    if not numbered_alike(comm, tags.topology, topology):
+    if not (
+        numbered_alike(comm, tags.topology, topology) or closes_up(comm, tags.topology, topology)
+    ):
         raise EBMError(
             f"The tags of subdomain {region} belong to another mesh than the integral. Make them "
             "on its mesh, or give the measure their mesh as `domain=`."

@@ -7,13 +7,13 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import scipy.sparse
-import ufl
 from dolfinx import common, cpp
 from dolfinx.mesh import Geometry, Mesh, create_geometry
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, private, route, shared_errors
 from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.model.periodic.original import PeriodicMesh
 from ebm_dolfinx.model.periodic.sides import as_text, cells_at_facets, paired_vertices
 
 #: No cell that tiles space has more pairs of opposite faces.
@@ -26,7 +26,9 @@ def periodic_mesh(mesh: Mesh, shifts: Any) -> Mesh:
     """A copy of the mesh on which points a shift apart are one. Collective.
 
     Every function space on it is periodic. The joined sides become interior facets, and `ds`
-    covers the others. Cells keep their coordinates, ranks and local numbers; facets get new ones.
+    covers the others. Cells keep their coordinates, ranks and local numbers, so the mesh's tags
+    serve in measures on the copy. Facets get new numbers. A marker, as of `locate_entities`, sees
+    a vertex of the seam at only one of its places, so it must be periodic too.
 
     Args:
         mesh: Of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, which may be
@@ -66,10 +68,7 @@ def periodic_mesh(mesh: Mesh, shifts: Any) -> Mesh:
         1,
     )
     raw = type(mesh._cpp_object)(mesh.comm, joined, _geometry(comm, mesh, ghosts)._cpp_object)
-    domain = mesh.ufl_domain()
-    result: Mesh = Mesh(raw, domain and ufl.Mesh(domain.ufl_coordinate_element()))
-    result.name = mesh.name
-    return result
+    return PeriodicMesh(raw, mesh)
 
 
 def _checked(comm: MPI.Comm, given: Any, dim: int) -> Array:

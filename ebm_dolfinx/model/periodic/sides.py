@@ -66,8 +66,6 @@ def paired_vertices(
             pairs.append(_pairs(facets.subset(rows), images, period, tolerance))
         is_paired[rows] = True
         is_used |= terms & anywhere(comm, len(rows))
-    for period, _ in periods:
-        _refuse_near_misses(comm, facets.subset(np.flatnonzero(~is_paired)), period)
     if not is_used.all():
         x = mesh.geometry.x[:, : mesh.geometry.dim].astype(float)
         widths = largest(comm, np.array([x, -x]).max(axis=1, initial=-np.inf)).sum(axis=0)
@@ -76,6 +74,8 @@ def paired_vertices(
             f"{as_text(shifts[~is_used][0])} from another. A shift must lead from one side to the "
             f"opposite one, and both must be meshed alike. The mesh measures {as_text(widths)}."
         )
+    for period, _ in periods:
+        _refuse_near_misses(comm, facets.subset(np.flatnonzero(~is_paired)), period)
     return np.vstack(pairs), tolerance
 
 
