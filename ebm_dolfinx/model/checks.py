@@ -13,6 +13,11 @@ from ebm_dolfinx.system.protocol import Operator, Points, System
 
 _TOLERANCE = 1e-10
 _SWITCH = "If the model is valid on the states that it reaches, pass check_structure=False."
+_OPEN = (
+    "But where energy crosses an open boundary, as by convection at an outlet, the skew form alone "
+    "changes the boundary condition. Restore its boundary term with a feedback port, for a flow "
+    "Port(g=lambda u, phi: dot(u, phi[v]) * ds, u=-dot(v, n) * v / 2); see docs/open-boundaries.md."
+)
 
 
 def check_structure(
@@ -48,7 +53,8 @@ def _check_skew(sampler: "_Sampler", j: Operator, beside: bool) -> None:
                 raise StructureError(
                     f"j is not skew: <j(e), e> = {power:.3e} for a random effort of {names}, "
                     f"which is {abs(power) / scale:.1e} of the size of its terms. Each term "
-                    f"needs a partner of opposite sign with e and phi swapped. {_SWITCH}"
+                    f"needs a partner of opposite sign with e and phi swapped. {_OPEN} "
+                    f"{_SWITCH}"
                 )
 
 
