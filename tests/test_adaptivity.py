@@ -20,6 +20,7 @@ from helpers import (
     relative_defect,
     square,
 )
+from partitions import sampled
 from scipy.integrate import solve_ivp
 from ufl import dot, dx, grad, inner, ln
 
@@ -230,7 +231,7 @@ def scaled_cahn_hilliard(n, adaptive, length=1.0, time=1.0, of_v=1.0, of_w=1.0, 
         r=lambda e, phi: E / (T * W**2) * inner(grad(e[w]), grad(phi[w])) * dx,
     )
     solution = ebm.solve(model, time * np.array([0, 2e-3, 4e-3]), rtol=1e-3 if adaptive else None)
-    return np.concatenate([v.x.array / of_v, w.x.array / of_w, solution.energy / of_energy])
+    return np.concatenate([sampled(v) / of_v, sampled(w) / of_w, solution.energy / of_energy])
 
 
 @pytest.mark.parallel

@@ -26,6 +26,7 @@ from helpers import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from partitions import apart
 from ufl import ds, dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -135,8 +136,8 @@ def test_solves_of_spatial_size_agree_with_the_assembled_slab(k):
                 stepper.step(1e-3)
             assert stepper.solver.ksp.pc.getType() == options.get("pc_type", "python")
         assert relative_defect(stepper.solution) < 1e-11
-        results.append(v.x.array)
-    assert distance(*results) < 1e-11
+        results.append(v)
+    assert apart(*results) < 1e-11
 
 
 @pytest.mark.parallel
@@ -170,7 +171,7 @@ def test_other_petsc_solvers_give_the_same_state(options):
     fields = [function(square(), values=bump) for _ in range(2)]
     for u, chosen in zip(fields, ({}, options)):
         ebm.solve(allen_cahn(u), [0, 0.2, 0.4], petsc_options=chosen)
-    assert distance(*fields) < 1e-10
+    assert apart(*fields) < 1e-10
     assert not PETSc.Options().getAll().keys() & options.keys()
 
 
@@ -211,7 +212,7 @@ def test_iterative_path_gives_the_direct_result(k):
             fields.append(field)
         assert solution.stats["krylov_iterations"] > 0
         assert relative_defect(solution) < 1e-11
-        assert distance(*fields) < 1e-11
+        assert apart(*fields) < 1e-11
 
 
 @pytest.mark.parallel

@@ -55,7 +55,8 @@ def test_ledger_and_dense_output_match_the_closed_form():
 
 
 def test_stepper_takes_the_same_steps_as_solve_and_updates_ghosts():
-    fields = [function(square(), values=bump) for _ in range(2)]
+    domain = square()
+    fields = [function(domain, values=bump) for _ in range(2)]
     solution = ebm.solve(allen_cahn(fields[0]), [0, 0.25, 0.5])
     with ebm.Stepper(allen_cahn(fields[1])) as stepper:
         steps = [stepper.step(0.25) for _ in range(2)]

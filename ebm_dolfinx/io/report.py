@@ -18,7 +18,7 @@ from ebm_dolfinx.storage import container
 def write_csv(solution: Solution, path: container.PathLike) -> None:
     """Write the ledger with all its digits, a row for each time. Collective.
 
-    The entries of a slab stand in the row of its end, so the first row has only t and energy.
+    The entries of a slab stand in the row of its end, so they are empty in the first row.
     """
     columns = {name: getattr(solution, name) for name in ("dissipated", "supplied", "defect")}
     columns |= {f"supplied:{name}": values for name, values in solution.supplied_by.items()}
@@ -31,9 +31,10 @@ def write_csv(solution: Solution, path: container.PathLike) -> None:
         slabs = [[""] * len(columns), *np.column_stack(list(columns.values())).tolist()]
         with file_path.open("w", newline="", encoding="utf-8") as file:
             table = csv.writer(file)
-            table.writerow(["t", "energy", *columns])
-            for t, energy, entries in zip(solution.t.tolist(), solution.energy.tolist(), slabs):
-                table.writerow([t, energy, *entries])
+            table.writerow(["t", "energy", *columns, *(f"observed:{n}" for n in solution.observed)])
+            nodes = np.column_stack([solution.t, solution.energy, *solution.observed.values()])
+            for (t, energy, *observed), entries in zip(nodes.tolist(), slabs):
+                table.writerow([t, energy, *entries, *observed])
 
     _on_first_rank(solution._comm, path, write)
 

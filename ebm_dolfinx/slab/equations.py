@@ -103,14 +103,21 @@ class Slab:
             x[:, self.constraints.fixed] = self.prescribed
         return x
 
-    def points(self, rule: Rule, local: Array) -> Points:
+    def add_load(self, moments: Array) -> None:
+        """Add local moments to the gradient of H, on this slab alone."""
+        self._fixed_part += moments
+
+    def times(self, rule: Rule) -> Array:
         if rule not in self._times:
             margin = inward(self.t, self.tau)
             offsets = np.minimum(np.maximum(self.tau * rule.nodes, margin), self.tau - margin)
             self._times[rule] = self.t + offsets
+        return self._times[rule]
+
+    def points(self, rule: Rule, local: Array) -> Points:
         state = (self.tau * rule.integral) @ local
         state += self.start
-        return Points(state, rule.value @ local, self._times[rule])
+        return Points(state, rule.value @ local, self.times(rule))
 
     def end_state(self, local: Array) -> Array:
         algebraic = tables.ends(self.k).value[1]

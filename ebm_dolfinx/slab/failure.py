@@ -6,8 +6,9 @@ class SlabFailure(Exception):
 
     Attributes:
         singular: Whether the equations do not determine the unknown, so that no step will do.
+        at_kink: Whether it is merely too long for a kink of H, as any slab may be.
     """
 
-    def __init__(self, reason: str, singular: bool = False):
+    def __init__(self, reason: str, singular: bool = False, at_kink: bool = False):
         super().__init__(reason)
-        self.reason, self.singular = reason, singular
+        self.reason, self.singular, self.at_kink = reason, singular, at_kink

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.special
 from numpy.polynomial import legendre
 
 from ebm_dolfinx._types import Array
@@ -69,6 +70,14 @@ def radau(k: int) -> Rule:
     nodes -= legendre.legval(nodes, series) / legendre.legval(nodes, legendre.legder(series))
     nodes = np.append((nodes[:-1] + 1) / 2, 1.0)
     return rule_at(k, nodes, np.linalg.solve(polynomials(k, nodes).T, np.eye(k)[0]))
+
+
+@functools.cache
+def lobatto(k: int, points: int) -> Rule:
+    inner = scipy.special.roots_jacobi(points - 2, 1, 1)[0]
+    nodes = np.concatenate([[-1.0], inner, [1.0]])
+    weights = 1 / (points * (points - 1) * scipy.special.eval_legendre(points - 1, nodes) ** 2)
+    return rule_at(k, (nodes + 1) / 2, weights)
 
 
 @functools.lru_cache(maxsize=256)

@@ -19,6 +19,10 @@ _NOISE_MARGIN = 100
 _MOST_SINGULAR = 4
 #: Damping sets in once ringing has reached this share of the tolerance, since it adds up.
 _RINGING = 0.1
+#: Looking for it takes several solves, and it builds up slowly, so this many steps share a look.
+_LOOK_EVERY = 4
+#: Above this share of the tolerance, the error at a kink is worth a closer estimate.
+_SECOND_OPINION = 0.1
 #: What depends on time is sampled at least this often in a run: twice in each hundredth.
 _SAMPLES = 200
 
@@ -36,18 +40,20 @@ class AdaptiveSteps:
     def __init__(self, trial: Trial, controller: Controller, tolerance: Tolerance, may_damp: bool):
         self._trial, self.controller, self._tolerance = trial, controller, tolerance
         self._may_damp, self._pace = may_damp, Pace()
-        self.duration = 0.0
+        self.duration, self._flows_read_the_state = 0.0, False
 
     def memory(self) -> dict[str, Any]:
         # The keys are those of the file format.
         return {
             "proposal": self.controller.proposal,
+            "boldness": self.controller.boldness,
             "glimpsed": self._tolerance.foreseen.tolist(),
             "is_damped": bool(self._trial.slab.scheme.damping),
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.controller.proposal = memory.get("proposal", math.inf)
+        self.controller.boldness = memory.get("boldness", self.controller.boldness)
         self._tolerance.foreseen += memory.get("glimpsed", 0.0)
         if self._may_damp and memory.get("is_damped"):
             self._may_damp = False
@@ -55,33 +61,37 @@ class AdaptiveSteps:
 
     def start_damping(self) -> None:
         """If that is left to us. A model without r keeps its energy, and damps only j and g."""
-        trial, slab = self._trial, self._trial.slab
-        if self._may_damp and slab.operators.losses:
-            trial.damp(1.0)
-        elif self._may_damp and flows_read_the_state(
-            slab.layout, slab.operators, trial.state, trial.t
-        ):
-            trial.damp(1.0, spares_energy=True)
+        if self._damping_could_help():
+            self._trial.damp(1.0, spares_energy=not self._trial.slab.operators.losses)
         self._may_damp = False
+
+    def _damping_could_help(self) -> bool:
+        trial, slab = self._trial, self._trial.slab
+        if self._may_damp and not (slab.operators.losses or self._flows_read_the_state):
+            found = flows_read_the_state(slab.layout, slab.operators, trial.state, trial.t)
+            self._may_damp = self._flows_read_the_state = found
+        return self._may_damp
 
     def advance(self, end: float) -> Advance:
         """One slab from the trial's start that goes no further than `end`, or `SlabFailure`."""
         trial, controller, singular = self._trial, self.controller, 0
-        t, slab, rejections = trial.t, trial.slab, 0
+        t, slab, rejections, self._hard = trial.t, trial.slab, 0, 0
         while True:
             step = controller.step_within(end - t)
             t_end = end if step == end - t else max(t + step, math.nextafter(t, end))
             try:
                 advance, reason = self._attempt(t_end), "the error stays above the tolerance"
             except SlabFailure as failure:
-                singular += failure.singular
+                singular, self._hard = singular + failure.singular, self._hard + 1
                 if singular >= _MOST_SINGULAR:
                     controller.rejections = 0
                     raise
                 advance, reason = None, failure.reason
                 controller.reject(t_end - t)
             if advance is not None:
-                self._pace.note(advance.tau, t - trial.origin, end - t, self._motion, rejections)
+                self._pace.note(
+                    advance.tau, t - trial.origin, end - t, self._motion, rejections, self._hard
+                )
                 return advance
             rejections += 1
             slab.statistics.counts["rejected_steps"] += 1
@@ -98,6 +108,7 @@ class AdaptiveSteps:
         slab, solver, layout = trial.slab, trial.solver, trial.slab.layout
         allowed = tolerance.for_iteration(trial.state, trial.sizes, solver.history, t_end - trial.t)
         x, report, left = trial.solve(t_end, allowed, self._spacing)
+        self._hard += report.was_hard
         with slab.statistics.phases["error_estimate"], solver.user_options():
             end = slab.end_state(layout.with_ghosts(x))
             sizes = np.maximum(trial.sizes, layout.peaks(end)[0])
@@ -106,7 +117,10 @@ class AdaptiveSteps:
             if report.is_noisy or controller.rejections > 1:
                 floor = _NOISE_MARGIN * slab.tau * solver.noise(x)
             weights = tolerance.weights(by_group, floor, trial.state, end, sizes)
-            error, ringing = estimate.estimate(slab, solver.linear, x, weights, trial.restarted)
+            error, fast = estimate.estimate(slab, solver.linear, x, weights, trial.restarted)
+            controller.meets_kinks = trial.auditor.projection.has_met_a_kink
+            if controller.meets_kinks and error > _SECOND_OPINION:
+                error = min(error, estimate.at_kinks(slab, solver.linear, x, weights))
             if error <= 1 and self._may_miss_an_input():
                 missed = estimate.missed_input(slab, solver.linear, x, weights, self._spacing)
                 error = max(error, missed)
@@ -118,8 +132,12 @@ class AdaptiveSteps:
         if not controller.judge(slab.tau, error, report):
             tolerance.foresee(sizes)
             return None
+        with slab.statistics.phases["error_estimate"], solver.user_options():
+            is_due = slab.statistics.counts["steps"] % _LOOK_EVERY == 0
+            rings = is_due and self._damping_could_help()
+            rings = rings and estimate.rings(slab, solver.linear, fast, weights, _RINGING)
         advance = trial.book(x)
-        if ringing > _RINGING:
+        if rings:
             self.start_damping()
         return advance
 

@@ -1,6 +1,5 @@
-"""Keeps the defect at round-off: chooses the numbers of Gauss points, and finds what is amiss."""
+"""The last check of every slab: keeps the defect at round-off, or finds what is amiss."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,12 +12,10 @@ from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.ledger import Entry, account
-from ebm_dolfinx.system.protocol import Operators, System
+from ebm_dolfinx.stepping.faults import Fault, Faults
+from ebm_dolfinx.stepping.quadrature import MAX_POINTS, Projection
+from ebm_dolfinx.system.protocol import DAMPING, TIME, Points
 
-#: The most Gauss points. An H that needs more is not smooth.
-MAX_POINTS = 96
-#: The points rise by this factor when they are too few, and fall by it after quiet slabs.
-_MORE_POINTS, _QUIET_SLABS = 1.5, 10
 #: The round-off of the ledger, relative to its terms: as first assumed, and the most it may be.
 _LEAST_ROUND_OFF, _MOST_ROUND_OFF = 16 * EPSILON, 1e-13
 #: Flows hold the error of the solve too, so they count this much more than H in that round-off.
@@ -31,184 +28,211 @@ _REPORTED_FLOW, _REPORTED_SIZE = 1e-10, 1e-12
 _SOLVED = 1e-12
 #: Above this share of H and the flows, no excuse is heard until a new Jacobian confirms the slab.
 _PLAIN = 1e-9
-#: A fault waits for worse ones for this many slabs, so that a short run gives one warning.
-_GRACE = 100
+#: If even then the residual causes a defect of this share, the slab is no solution at all.
+_UNSOLVED = 1e-5
+#: A cause explains a defect if it accounts for this share of it; estimates of quadrature are rough.
+_BY_RESIDUAL, _BY_QUADRATURE = 0.5, 0.25
+#: A slab that mislays more than this share of the stored energy is too long to be corrected.
+_MILD = 1e-2
+#: The secant method on a kink's correction is done within this many solves, or never.
+_MOST_SECANTS = 12
+
+#: Solves the slab again from a guess, and with a new Jacobian if told so.
+Resolve = Callable[[Array, bool], Array]
 
 
-def exact_points(k: int, degree: float) -> int | None:
-    """How many Gauss points integrate a term of this degree times a test function exactly."""
-    return None if (degree + 1) * k > 2 * MAX_POINTS else math.ceil((degree + 1) * k / 2)
+class Booked(NamedTuple):
+    """A slab's local x and end state, its entry, its signed defect, and the size of its terms."""
 
-
-def default_projection_points(system: System, k: int) -> int | None:
-    """None if H is not a polynomial, or depends on t."""
-    degree = max((term.degree for term in system.operators().gradient.terms), default=1)
-    return None if system.energy_reads_time else exact_points(k, degree)
-
-
-def default_quadrature_points(operators: Operators, k: int) -> int:
-    degrees = [term.degree for _, operator in operators.flows() for term in operator.terms]
-    return max([k + 1, *(min(exact_points(k, degree) or 2 * k, 4 * k) for degree in degrees)])
-
-
-class Fault(NamedTuple):
+    x: Array
+    end: Array
+    entry: Entry
     defect: float
-    t: float
-    cause: str
+    size: float
 
 
-class Faults:
-    """The slabs whose balance is off. The worst is reported early, and again at the end."""
-
-    def __init__(self) -> None:
-        self.worst: Fault | None = None
-        self._told: Fault | None = None
-        self._count = self._waited = 0
-
-    def add(self, fault: Fault) -> None:
-        self.worst, self._count = max(fault, self.worst or fault), self._count + 1
-
-    def complaint(self, patient: bool, final: bool = False) -> str | None:
-        """To be asked after each step, and at the end."""
-        worst = self.worst
-        if worst is None or worst is self._told:
-            return None
-        self._waited += 1
-        if not final and (self._told is not None or (patient and self._waited <= _GRACE)):
-            return None
-        self._told = worst
-        among = f", the worst of {self._count}{'' if final else ' so far'}" * (self._count > 1)
-        return (
-            f"The energy balance is off by {worst.defect:.1e} on the slab from t = {worst.t:g}"
-            f"{among}: {worst.cause}. See `Solution.defect`."
-        )
+def book(slab: Slab, x: Array, energy: float) -> Booked:
+    """For an owned x, given H at the start. Collective."""
+    local = slab.layout.with_ghosts(x)
+    end = slab.end_state(local)
+    entry = account(slab, local, end)
+    size = max(abs(energy), abs(entry.energy)) + _FLOW_WEIGHT * entry.flow(energy)
+    return Booked(local, end, entry, entry.defect(energy), size)
 
 
 class Auditor:
     """Writes each slab's ledger entry, and has the slab solved again if that mends the balance.
 
     A defect has three possible causes besides round-off: too few points for the gradient of H,
-    a residual that is not quite zero, and a j that is not skew.
+    a residual that is not quite zero, and a j that is not skew. All methods are collective.
 
     Attributes:
         accepts_unsolved: Whether the user's tolerances may leave a slab unsolved.
     """
 
     def __init__(self, slab: Slab, automatic: bool):
-        self._slab, self._automatic = slab, automatic
-        self._least = self.points
-        self._quiet_slabs = 0
+        self._slab, self.projection = slab, Projection(slab, automatic)
         self._round_off = _LEAST_ROUND_OFF
         self._cancellation = self._largest_flow = self._measured_tau = 0.0
         self.faults, self.accepts_unsolved = Faults(), False
-
-    @property
-    def points(self) -> int:
-        return len(self._slab.scheme.projection.nodes)
-
-    def raise_points(self, count: int) -> None:
-        if self._automatic:
-            self.use_points(max(self.points, min(count, MAX_POINTS)))
 
     def forget_excuses(self) -> None:
         """The state or the model has changed, and with it the size of round-off."""
         self._cancellation = 0.0
 
-    def settle(
-        self, x: Array, energy: float, solve_again: Callable[[Array, bool], Array]
-    ) -> tuple[Array, Array, Entry]:
-        """The slab's local x, its end state and its entry, given H at its start. Collective.
+    def allowance(self, booked: Booked) -> float:
+        """The defect that is plainly round-off."""
+        return self._round_off * booked.size + self._cancellation
 
-        This is the last check of every slab. It raises `SlabFailure` for one that is not solved.
-        """
-        slab, verified = self._slab, False
+    def settle(self, x: Array, energy: float, solve_again: Resolve) -> Booked:
+        """The slab as it goes to the user, given H at its start. `SlabFailure` if it must not."""
+        slab, points = self._slab, self.projection.points
         if slab.tau < self._measured_tau / 2:
             self.forget_excuses()
+        try:
+            booked = self._mended(x, energy, solve_again)
+            if self._damping_gives_energy(booked):
+                raise SlabFailure(
+                    "the damping would add energy", at_kink=self.projection.has_met_a_kink
+                )
+        except SlabFailure:
+            self.projection.use(points)
+            raise
+        self._largest_flow = max(self._largest_flow, booked.entry.flow(energy))
+        for name in slab.system.checked_losses:
+            loss = booked.entry.dissipated_by[name]
+            if -loss > _PLAIN * booked.size + self._cancellation and self._is_beyond_noise(
+                booked, loss
+            ):
+                self.faults.add_negative(name, loss, slab.t)
+        self.projection.relax()
+        return booked
+
+    def _mended(self, x: Array, energy: float, solve_again: Resolve) -> Booked:
+        slab, projection, verified, looks_closely = self._slab, self.projection, False, False
         while True:
-            local = slab.layout.with_ghosts(x)
-            end = slab.end_state(local)
-            entry = account(slab, local, end)
-            defect, flow = abs(entry.defect(energy)), entry.flow(energy)
+            booked = book(slab, x, energy)
+            defect = abs(booked.defect)
             if not math.isfinite(defect):
-                if not self._can_raise_points:
+                if not projection.can_rise:
                     raise SlabFailure("it ends outside the domain of H, where H is NaN or infinite")
                 # Points nearer the end let the iteration feel the edge of the domain.
-                self.raise_points(MAX_POINTS)
+                projection.rise(MAX_POINTS)
                 x = solve_again(x / 2, False)
                 continue
-            size = max(abs(energy), abs(entry.energy)) + _FLOW_WEIGHT * flow
-            if defect <= self._round_off * size + self._cancellation:
-                break
+            if defect <= self.allowance(booked):
+                return booked
             unsolved = abs(self._sum(slab.tau * np.vdot(x, slab.residual(x))))
-            is_unsolved = not unsolved <= defect / 2 and not self.accepts_unsolved
-            if is_unsolved and not verified and defect > _PLAIN * size:
+            is_unsolved = not unsolved <= _BY_RESIDUAL * defect and not self.accepts_unsolved
+            if is_unsolved and not verified and defect > _PLAIN * booked.size:
                 x, verified = solve_again(x, True), True
                 continue
-            quadrature = self._quadrature_error(local)
-            lacks_points = quadrature > defect / 4 and self._can_raise_points
-            cancellation = self._measure_cancellation(local)
-            if (
-                quadrature <= cancellation
-                if lacks_points
-                else defect <= _SAMPLE_MARGIN * cancellation
-            ):
-                self._cancellation = cancellation
-                break
-            if lacks_points:
-                self.raise_points(math.ceil(_MORE_POINTS * self.points))
+            error = projection.error(booked.x, (MAX_POINTS - 1) * looks_closely)
+            lacks_points = abs(error) > _BY_QUADRATURE * defect and projection.automatic
+            # A plain defect that quadrature explains is not worth a Jacobian to measure round-off.
+            is_plain = lacks_points and defect > _PLAIN * booked.size and self._measured_tau > 0
+            noise = self._cancellation if is_plain else self._measure_cancellation(booked.x)
+            if abs(error) <= noise if lacks_points else defect <= _SAMPLE_MARGIN * noise:
+                self._cancellation = noise
+                return booked
+            if lacks_points and not is_unsolved:
+                if not projection.would_mend(
+                    booked.x, booked.defect, error, self.allowance(booked)
+                ):
+                    return self._closed_at_kink(booked, error, energy, solve_again)
+                projection.rise()
                 x = solve_again(x, False)
-                continue
-            if is_unsolved and not verified and defect > _SOLVED * flow:
+            elif is_unsolved and not verified and defect > _SOLVED * booked.entry.flow(energy):
                 x, verified = solve_again(x, True), True
-                continue
-            if quadrature <= defect / 4 and size > 0:
-                self._round_off = max(self._round_off, min(2 * defect / size, _MOST_ROUND_OFF))
-            excused = _REPORTED_FLOW * max(flow, self._largest_flow) + _REPORTED_SIZE * size
-            if defect > excused + _REPORT_MARGIN * cancellation:
-                if is_unsolved and defect > math.sqrt(_PLAIN) * size:
-                    raise SlabFailure("the iteration stopped at a state that does not solve it")
-                self.faults.add(
-                    Fault(defect, slab.t, self._cause(local, defect, quadrature, unsolved))
-                )
-            break
-        self._largest_flow = max(self._largest_flow, flow)
-        self._relax()
-        return local, end, entry
+            elif projection.automatic and not is_unsolved and not looks_closely:
+                # At a kink two rules may err alike, as all even ones do in the slab's middle.
+                looks_closely = True
+            elif not is_unsolved and self._jumps_in_time(booked):
+                return _with_time_work(booked)
+            else:
+                self._judge(booked, energy, noise, error, unsolved)
+                return booked
 
-    @property
-    def _can_raise_points(self) -> bool:
-        return self._automatic and self.points < MAX_POINTS
+    def _closed_at_kink(
+        self, booked: Booked, error: float, energy: float, solve_again: Resolve
+    ) -> Booked:
+        """Add as much of `kink_load` to the gradient as makes its work the change of H."""
+        slab, size = self._slab, self._slab.layout.size
+        stored = self._stored(slab.start[None]) + abs(booked.entry.supplied)
+        if max(abs(booked.defect), abs(error)) > _MILD * stored:
+            raise SlabFailure("it is too long for a kink of H", at_kink=True)
+        if slab.system.energy_reads_time:
+            return _with_time_work(booked)
+        load, amount, slope = self.projection.kink_load(booked.x), 0.0, -1.0
+        for _ in range(_MOST_SECANTS):
+            change, before = -booked.defect / slope, booked.defect
+            slab.add_load(change * load)
+            amount += change
+            booked = book(slab, solve_again(booked.x[:, :size], False), energy)
+            if abs(booked.defect) <= self.allowance(booked):
+                return booked
+            slope = (booked.defect - before) / change
+            if not (slope and math.isfinite(slope) and abs(amount) <= stored):
+                break
+            has_stalled = abs(before) / 2 < abs(booked.defect) <= _PLAIN * booked.size
+            noise = self._measure_cancellation(booked.x) if has_stalled else 0.0
+            if has_stalled and abs(booked.defect) <= self._excused(booked, noise):
+                return booked
+        raise SlabFailure("its balance cannot be closed at a kink of H", at_kink=True)
 
-    def use_points(self, count: int) -> None:
-        slab, self._quiet_slabs = self._slab, 0
-        if count != self.points:
-            slab.use(dataclasses.replace(slab.scheme, projection=tables.gauss(slab.k, count)))
+    def _damping_gives_energy(self, booked: Booked) -> bool:
+        """Where H is not a convex quadratic it may, but by no more than the error of a step."""
+        gain = -max(booked.entry.dissipated_by[DAMPING], booked.entry.dissipated)
+        if gain <= _PLAIN * booked.size + self._cancellation:
+            return False
+        return gain > _MILD * self._stored(
+            self._slab.points(tables.ends(self._slab.k), booked.x)[0]
+        )
 
-    def _relax(self) -> None:
-        counts = self._slab.statistics.counts
-        counts["projection_points"] = max(counts["projection_points"], self.points)
-        self._quiet_slabs += 1
-        if self._automatic and self._quiet_slabs >= _QUIET_SLABS:
-            self.use_points(max(self._least, math.floor(self.points / _MORE_POINTS)))
+    def _jumps_in_time(self, booked: Booked) -> bool:
+        """Whether H, at a fixed state, changes by more than its derivative by t shows."""
+        slab, system = self._slab, self._slab.system
+        if not (system.energy_reads_time and self.projection.automatic):
+            return False
+        change = system.energy(booked.end, slab.t_end) - system.energy(booked.end, slab.t)
+        rule = tables.gauss(slab.k, MAX_POINTS // 4)
+        rates = [system.energy_rate(booked.end, t) for t in slab.times(rule).tolist()]
+        missed = self._sum(change - slab.tau * float(rule.weights @ rates))
+        return abs(missed) > _SOLVED * booked.size
 
-    def _quadrature_error(self, local: Array) -> float:
-        slab, gradient = self._slab, self._slab.operators.gradient
-        if not gradient.terms:
-            return 0.0
-        finer = tables.gauss(slab.k, max(2 * self.points, 2 * slab.k) + 1)
-        coarse = slab.work(gradient, local, slab.scheme.projection)
-        return abs(self._sum(slab.work(gradient, local, finer) - coarse))
+    def _judge(
+        self, booked: Booked, energy: float, noise: float, error: float, unsolved: float
+    ) -> None:
+        """Nothing mends this defect. Pass it as round-off, report it, or refuse the slab."""
+        slab, defect = self._slab, abs(booked.defect)
+        self._largest_flow = max(self._largest_flow, min(booked.entry.flow(energy), abs(energy)))
+        lacks_points = abs(error) > _BY_QUADRATURE * defect
+        if not lacks_points and booked.size > 0:
+            self._round_off = max(self._round_off, min(2 * defect / booked.size, _MOST_ROUND_OFF))
+        if defect <= self._excused(booked, noise):
+            return
+        is_unsolved = not unsolved <= _BY_RESIDUAL * defect
+        if is_unsolved and not self.accepts_unsolved and defect > _UNSOLVED * booked.size:
+            raise SlabFailure("the iteration stopped at a state that does not solve it")
+        if lacks_points and not self.projection.automatic:
+            cause = (
+                f"projection_points={self.projection.points} is too few. Raise it or leave it out"
+            )
+        elif abs(self._sum(slab.work(slab.operators.j, booked.x))) > _BY_RESIDUAL * defect:
+            cause = "j is not skew on this state. Correct j"
+        elif is_unsolved:
+            cause = "the slab is not solved closely enough. Leave out loose SNES tolerances"
+        else:
+            cause = "H is not continuous, does not match its gradient, or loses digits. Rewrite H"
+        self.faults.add(Fault(defect, slab.t, cause))
 
-    def _cause(self, local: Array, defect: float, quadrature: float, unsolved: float) -> str:
-        if quadrature > defect / 4 and self._automatic:
-            return f"{MAX_POINTS} projection points, the most, are too few. Take shorter steps"
-        if quadrature > defect / 4:
-            return f"projection_points={self.points} is too few. Raise it or leave it out"
-        if abs(self._sum(self._slab.work(self._slab.operators.j, local))) > defect / 2:
-            return "j is not skew on this state. Correct j"
-        if unsolved > defect / 2:
-            return "the slab is not solved closely enough. Leave out loose SNES tolerances"
-        return "H is not smooth, does not match its gradient, or loses digits. Rewrite H"
+    def _excused(self, booked: Booked, noise: float) -> float:
+        sizes = _REPORTED_FLOW * self._largest_flow + _REPORTED_SIZE * booked.size
+        return sizes + _REPORT_MARGIN * noise
+
+    def _is_beyond_noise(self, booked: Booked, amount: float) -> bool:
+        self._cancellation = self._measure_cancellation(booked.x)
+        return abs(amount) > _REPORT_MARGIN * self._cancellation
 
     def _measure_cancellation(self, local: Array) -> float:
         """The round-off from large terms that cancel, in H or in the equations."""
@@ -216,10 +240,21 @@ class Auditor:
         x = local[:, : slab.layout.size]
         noise = slab.round_off(x, slab.jacobian(x, frozen=True))
         work = math.sqrt(self._sum(np.sum((slab.tau * x * noise) ** 2)))
-        points = slab.points(tables.ends(slab.k), local)
-        terms = slab.operators.gradient.values(points) * points.state
-        stored = self._sum(np.abs(slab.layout.summed(terms)).sum())
+        stored = self._stored(slab.points(tables.ends(slab.k), local).state)
         return float(np.nan_to_num(2 * (work + EPSILON * stored), posinf=0.0))
+
+    def _stored(self, states: Array) -> float:
+        """The size of H's terms at the slab's start, or at both ends, free of any constant."""
+        slab = self._slab
+        points = Points(states, states, slab.times(tables.ends(slab.k, len(states))))
+        terms = np.nan_to_num(slab.operators.gradient.values(points) * states, posinf=0, neginf=0)
+        return self._sum(np.abs(slab.layout.summed(terms)).sum())
 
     def _sum(self, share: float) -> float:
         return float(total(self._slab.layout.comm, np.array([share]))[0])
+
+
+def _with_time_work(booked: Booked) -> Booked:
+    """Where H is not smooth in t, no rule gives the work of its change: it is what remains."""
+    booked.entry.supplied_by[TIME] += booked.defect
+    return booked._replace(defect=0.0)

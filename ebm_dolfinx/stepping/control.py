@@ -41,6 +41,8 @@ class Controller:
         order: The power of the step that the estimated error grows with.
         proposal: The next step; 0 until the first has been chosen.
         rejections: How many slabs in a row were rejected.
+        boldness: The most rungs up. It falls with each rejection, and recovers slab by slab.
+        meets_kinks: Whether large errors are single events, which say nothing of the next slab.
     """
 
     order: int
@@ -48,6 +50,8 @@ class Controller:
     max_step: float = math.inf
     proposal: float = 0.0
     rejections: int = 0
+    boldness: int = _MOST_UP
+    meets_kinks: bool = False
 
     def choose_first(
         self, t: float, span: float, sizes: Array, rates: Array, differential: Indices
@@ -68,13 +72,15 @@ class Controller:
     def verdict(self, error: float, report: Report) -> tuple[bool, int]:
         """Whether this error is acceptable, and by how many rungs the step should change."""
         clipped = min(max(error, 1 / _EXTREME), _EXTREME)
-        rungs = math.floor(math.log(_AIM / clipped, _RUNG) / self.order)
+        rungs = math.floor(
+            math.log((1.0 if self.meets_kinks else _AIM) / clipped, _RUNG) / self.order
+        )
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
         gains_little = not report.factors_are_cheap and rungs <= 1 and error < _HOLD_BELOW
         if gains_little or (self.rejections and rungs > 0):
             return True, 0
-        return True, min(rungs, _MOST_UP)
+        return True, min(rungs, self.boldness)
 
     def judge(self, tau: float, error: float, report: Report) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
@@ -83,6 +89,7 @@ class Controller:
             # A step that was cut short to land on a time says nothing against a longer one.
             longer = self.proposal if rungs >= 0 and not self.rejections else 0.0
             self.proposal, self.rejections = max(tau * _RUNG**rungs, longer), 0
+            self.boldness = min(self.boldness + 1, _MOST_UP)
         else:
             self.reject(tau, rungs)
         return accepted
@@ -90,6 +97,7 @@ class Controller:
     def reject(self, tau: float, rungs: int = _RETREAT) -> None:
         self.proposal = tau * _RUNG**rungs
         self.rejections += 1
+        self.boldness //= 2
 
     def is_stuck(self, t: float, tau: float) -> bool:
         """Whether, after a rejected slab of length tau, the steps are too short to go on."""

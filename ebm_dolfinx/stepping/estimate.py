@@ -1,5 +1,6 @@
 """The error of a slab, from the residual of the differential equation at its ends."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,25 @@ from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 
-#: An error counts as ringing if filtering out the stiff modes leaves less than this share of it.
-_STIFF = 0.3
+#: A filter that leaves this share of an error has met stiff modes; slow ones it halves or better.
+_STIFF = 0.8
+#: So many filters bring any slow error within a slab below the tolerance.
+_MOST_FILTERS = 12
+#: A slab with a kink is sampled this many times k, which is finer than its own rule.
+_KINK_SAMPLES = 6
+#: Stiff modes feed back all of their error, so no mode is weighted less than this.
+_LEAST_WEIGHT = 0.5
 
 
 class Estimate(NamedTuple):
-    """Shares of the tolerance.
+    """What a slab adds to the error at its end, as a share of the tolerance.
 
     Attributes:
-        error: What this slab adds to the error at its end.
-        ringing: What stiff modes carry on from earlier slabs, which no shorter step removes.
+        fast: The error within the slab, less its slowest part.
     """
 
     error: float
-    ringing: float = 0.0
+    fast: Array
 
 
 def order(k: int) -> int:
@@ -52,19 +58,57 @@ def estimate(slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: 
         return [np.inf if np.isnan(peak) else peak for peak in peaks.tolist()]
 
     is_radau = slab.scheme.energy_damping == 1
-    points = slab.points(tables.ends(k, 1 if is_radau else 2), layout.with_ghosts(x))
-    residuals = slab.pointwise(points)
-    if not is_radau:
-        residuals = np.array([[(-1) ** k, 1], [-((-1) ** k), 1]]) / 2 @ residuals
-    errors = [linear.response(residual, weights) for residual in residuals]
+    errors = _modes(slab, linear, x, weights)
     slow = linear.slow_part(errors[0], weights)
     top = (slab.tau * np.sqrt(2 * k + 1) * tables.integration(k)[-1, -1]) * x[-1]
-    last = errors[0] - slow if is_radau else errors[1]
+    fast = errors[0] - slow
+    last = fast if is_radau else errors[1]
     whole, within, added, top_share = shares(errors[0], slow, last, top)
-    ringing = whole if not is_radau and within < _STIFF * whole else 0.0
     within = whole if first and not is_radau else min(whole, within)
     discount = (within / top_share if within < top_share else 1.0) ** (k - 1)
-    return Estimate(max(within * discount, added), ringing)
+    return Estimate(max(within * discount, added), fast)
+
+
+def rings(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: float) -> bool:
+    """Whether stiff modes carry this share of the tolerance on from earlier slabs. Collective."""
+    size = slab.layout.peaks(fast * weights).max()
+    for _ in range(_MOST_FILTERS):
+        if not size > level:
+            break
+        fast = fast - linear.slow_part(fast, weights)
+        before, size = size, slab.layout.peaks(fast * weights).max()
+        if size > max(_STIFF * before, level):
+            return True
+    return False
+
+
+def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> float:
+    """A dearer estimate that assumes no smoothness, for an H with kinks. Collective.
+
+    A kink leaves a large error within the slab. Of that, the end gets only the error of the
+    quadrature, and what the dynamics feeds back k times or more.
+    """
+    size = np.zeros_like(weights)
+    for mode, error in enumerate(_modes(slab, linear, x, weights), slab.k):
+        mode -= slab.scheme.energy_damping == 1
+        for _ in range(mode):
+            error = error - linear.slow_part(error, weights)
+        # Legendre's mode m picks the m-th term of the exponential, with this weight.
+        weight = math.factorial(mode) / math.factorial(2 * mode + 1) / linear.shift ** (mode + 1)
+        size += min(1.0, max(weight, _LEAST_WEIGHT)) * np.abs(error)
+    fed_back = slab.layout.peaks(size * weights).max()
+    missed = missed_input(slab, linear, x, weights, slab.tau / (_KINK_SAMPLES * slab.k))
+    return float(np.nan_to_num(fed_back, nan=np.inf)) + missed
+
+
+def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> list[Array]:
+    """The errors of the state from the residual's modes k and k + 1, or from Radau's one."""
+    is_radau, sign = slab.scheme.energy_damping == 1, (-1) ** slab.k
+    points = slab.points(tables.ends(slab.k, 1 if is_radau else 2), slab.layout.with_ghosts(x))
+    residuals = slab.pointwise(points)
+    if not is_radau:
+        residuals = np.array([[sign, 1], [-sign, 1]]) / 2 @ residuals
+    return [linear.response(residual, weights) for residual in residuals]
 
 
 def missed_input(

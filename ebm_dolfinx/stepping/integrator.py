@@ -12,9 +12,10 @@ from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.scheme import galerkin, inward
 from ebm_dolfinx.slab.statistics import Statistics
-from ebm_dolfinx.stepping import balance, estimate, start
+from ebm_dolfinx.stepping import balance, estimate, quadrature, start
 from ebm_dolfinx.stepping.adaptive import AdaptiveSteps
 from ebm_dolfinx.stepping.control import Controller
+from ebm_dolfinx.stepping.invariants import Invariants
 from ebm_dolfinx.stepping.jumps import jumps_of_data
 from ebm_dolfinx.stepping.resolution import Resolution
 from ebm_dolfinx.stepping.settings import Settings
@@ -40,21 +41,31 @@ class Integrator:
     def __init__(self, system: System, settings: Settings, statistics: Statistics):
         self._system, self._settings, self._statistics = system, settings, statistics
         k, operators = settings.degree, system.operators()
-        points = settings.projection_points or balance.default_projection_points(system, k)
-        quadrature = settings.quadrature_points or balance.default_quadrature_points(operators, k)
-        scheme = galerkin(k, points or k + 2, quadrature, settings.damping or 0.0)
+        points = settings.projection_points or quadrature.default_projection_points(system, k)
+        flow_points = settings.quadrature_points or quadrature.default_quadrature_points(
+            operators, k
+        )
+        scheme = galerkin(k, points or k + 2, flow_points, settings.damping or 0.0)
         self.slab = Slab(system, scheme, statistics)
         self.solver = self._make_solver(self.slab, settings.prefix)
         self.auditor = balance.Auditor(self.slab, automatic=points is None)
-        self._trial = Trial(self.slab, self.solver, self.auditor)
+        self._invariants = (
+            Invariants(self.solver, self._start_solver) if system.invariants() else None
+        )
+        self._trial = Trial(self.slab, self.solver, self.auditor, self._invariants)
         self._resolution = Resolution(self._trial)
-        self.notices: list[str] = []
+        self.notices = [] if self._invariants is None else self._invariants.notices
         self._has_split = False
         self.adaptive = None
         if settings.adaptive:
             limits = settings.min_step or 0.0, settings.max_step or math.inf
             controller = Controller(estimate.order(k), *limits, settings.first_step or 0.0)
             self.adaptive = self._adaptive(controller, settings.rtol or 0.0)
+
+    def close(self) -> None:
+        self.solver.close()
+        if self._invariants is not None:
+            self._invariants.close()
 
     def restart(self) -> None:
         """The next slab has no smooth past."""
@@ -66,14 +77,14 @@ class Integrator:
             "origin": self._trial.origin,
             "restarted": self._trial.restarted,
             "history": self.solver.history.tolist(),
-            "projection_points": self.auditor.points,
+            "projection_points": self.auditor.projection.points,
             **({} if self.adaptive is None else self.adaptive.memory()),
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._trial.origin, self._trial.restarted = memory["origin"], memory["restarted"]
         self.solver.history = np.array(memory["history"])
-        self.auditor.raise_points(memory["projection_points"])
+        self.auditor.projection.rise(memory["projection_points"])
         if self.adaptive is not None:
             self.adaptive.recall(memory)
 
@@ -126,7 +137,7 @@ class Integrator:
                 x, was_hard = trial.solve_by_continuation(end, failure), True
             advance = trial.book(x)
         except SlabFailure as failure:
-            if self.slab.is_linear or self.solver.has_users_limit:
+            if (self.slab.is_linear and self._invariants is None) or self.solver.has_users_limit:
                 raise
             return self._split(end, failure)
         if complaint := self._resolution.complaint(advance, was_hard):
@@ -156,7 +167,7 @@ class Integrator:
             if not advances:
                 raise failure
             raise SlabFailure(f"{failure.reason}, and shorter slabs got only to t = {trial.t:g}")
-        if not self._has_split:
+        if not (self._has_split or failure.at_kink):
             self._has_split = True
             self.notices.append(
                 f"The step from t = {t:g} was taken as {len(advances)} shorter slabs, since as one "

@@ -5,9 +5,11 @@ from ebm_dolfinx.slab.failure import SlabFailure
 
 #: The pace is judged over this many slabs, which outlasts the passage of a kink or a jump.
 _WINDOW = 100
+#: Solves that defeat the plain iteration are dear, so this many end a window early.
+_MOST_HARD = 10
 #: No run ends that still needs this many steps.
 _HOPELESS = 1e7
-#: Steps whose sum grows by less than this factor from window to window are not recovering.
+#: Steps that grow by less than this factor from window to window are not recovering.
 _RECOVERY = 1.5
 #: A slab that moves the state by fewer tolerances than this is not short for its accuracy.
 _STANDSTILL = 10.0
@@ -23,22 +25,30 @@ class Pace:
     """Ends a run that chatters or stalls, and warns of one that is merely too long."""
 
     def __init__(self) -> None:
-        self._last_covered, self._slow_windows = 0.0, 0
+        self._last_step, self._slow_windows = 0.0, 0
         self._begin_window()
 
-    def note(self, tau: float, elapsed: float, left: float, motion: float, rejections: int) -> None:
-        """Take in an accepted slab, which moved the state by `motion` tolerances."""
+    def note(
+        self, tau: float, elapsed: float, left: float, motion: float, rejections: int, hard: int = 0
+    ) -> None:
+        """Take in an accepted slab, which moved the state by `motion` tolerances.
+
+        Args:
+            rejections, hard: How many tries it took besides, and how many defeated the iteration.
+        """
         self._slabs += 1
         self._covered += tau
         self._rejections += rejections
         self._still += motion < _STANDSTILL
-        if self._slabs < _WINDOW:
+        self._hard += hard
+        if self._slabs < _WINDOW and self._hard < _MOST_HARD:
             return
-        step, needed = self._covered / _WINDOW, _WINDOW * left / self._covered
-        is_slow = needed > _HOPELESS and self._covered < _RECOVERY * self._last_covered
-        chatters = self._rejections >= _STRUGGLE and self._still > _WINDOW / 2
+        step = self._covered / self._slabs
+        needed = left / step
+        is_slow = needed > _HOPELESS and step < _RECOVERY * self._last_step
+        chatters = self._rejections + self._hard >= _STRUGGLE and self._still > self._slabs / 2
         self._slow_windows = self._slow_windows + 1 if is_slow else 0
-        self._last_covered = self._covered
+        self._last_step = step
         self._begin_window()
         outlook = f"the steps stay near {step:.1e}, so the run would need {needed:.0e} more"
         stalls = self._slow_windows >= _PATIENCE and step < _VANISHING * elapsed
@@ -51,4 +61,4 @@ class Pace:
             warn(f"After a time of {elapsed:g}, {outlook}. Loosen the tolerance or end sooner.")
 
     def _begin_window(self) -> None:
-        self._slabs, self._covered, self._rejections, self._still = 0, 0.0, 0, 0
+        self._slabs, self._covered, self._rejections, self._still, self._hard = 0, 0.0, 0, 0, 0

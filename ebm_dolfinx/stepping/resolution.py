@@ -10,7 +10,7 @@ from ebm_dolfinx.slab import tables
 from ebm_dolfinx.stepping.trial import Advance, Trial
 
 #: Kinks of this share of a field's swing spoil it. Those of a start from noise stay just below.
-_PLAIN = 1 / 3
+_PLAIN = 0.5
 #: Smaller ones count if they have grown by this factor in the run, as in an instability.
 _GROWN, _GROWTH = 0.1, 10.0
 #: They must last over this many joints: a rough start or a switched input makes one or two.
@@ -31,7 +31,8 @@ class Resolution:
 
     def __init__(self, trial: Trial):
         self._trial, self._layout, k = trial, trial.slab.layout, trial.slab.k
-        self._ends = tables.ends(k).value / (2 * k * (k + 1))
+        slopes = tables.ends(k).value / (2 * k * (k + 1))
+        self._table = np.vstack([slopes, tables.integration(k)[0]])
         self._kinks: deque[Array] = deque(maxlen=_JOINTS)
         self._last: tuple[float, Array] | None = None
         self._has_warned = False
@@ -59,7 +60,7 @@ class Resolution:
         shares = recent * ((lasting > _PLAIN) | (recent > np.maximum(_GROWN, _GROWTH * calmest)))
         if shares.any():
             # A field that has come to rest has no swing but its ringing, so its size decides.
-            drift = layout.peaks(self._mean(advance) - self._first_mean)[0]
+            drift = layout.peaks(self._mean - self._first_mean)[0]
             shares *= (drift > _GROWN * shares * swing) | (shares * swing > _GROWN * solver.history)
         if shares.any():
             noise = advance.tau * solver.noise(advance.x[:, : layout.size])
@@ -78,22 +79,21 @@ class Resolution:
 
     def _kink(self, advance: Advance) -> Array | None:
         """The amplitude in each group, or None if the slab has no smooth past."""
-        first, last = self._ends @ advance.x
+        layout = self._layout
+        first, last, rise = self._table @ advance.x[:, : layout.size]
+        # Ringing adds nothing to the state's mean over a slab.
+        self._mean = advance.start[: layout.size] + advance.tau * rise
         before, self._last = self._last, (advance.tau, last)
         if before is None:
-            self._middle, self._first_mean = self._middle_of(advance.start), self._mean(advance)
-        start = advance.start[: self._layout.size] - self._middle
-        kink, swing = self._layout.peaks(first - (first if before is None else before[1]), start)
+            self._middle, self._first_mean = self._middle_of(advance.start), self._mean
+            self._swing = layout.peaks(advance.start[: layout.size] - self._middle)[0]
+        joint = first - (first if before is None else before[1])
+        kink, swing = layout.peaks(joint, self._mean - self._middle)
         self._swing = np.maximum(self._swing, swing)
         if before is None or self._trial.restarted:
             self._kinks.clear()
             return None
         return np.asarray(min(before[0], advance.tau) * kink)
-
-    @staticmethod
-    def _mean(advance: Advance) -> Array:
-        """The state's mean over the slab, to which ringing adds nothing."""
-        return advance.start + advance.tau * tables.integration(len(advance.x))[0] @ advance.x
 
     def _middle_of(self, state: Array) -> Array:
         """For each owned unknown, the middle of its group's values; its own if it is separate."""

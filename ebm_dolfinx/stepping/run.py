@@ -78,7 +78,7 @@ class Run:
     def close(self) -> None:
         if not self._is_closed:
             self._is_closed = True
-            self.integrator.solver.close()
+            self.integrator.close()
             self.write_fields()
             self._issue_warnings(final=True)
 
@@ -197,8 +197,7 @@ class Run:
     def _issue_warnings(self, final: bool = False) -> None:
         """Only once a step is committed, so that a warning that raises loses nothing."""
         notices = self.integrator.notices
-        if complaint := self.integrator.auditor.faults.complaint(self._duration > 0, final):
-            notices.append(complaint)
+        notices += self.integrator.auditor.faults.complaints(self._duration > 0, final)
         while notices:
             warn(notices.pop(0))
 

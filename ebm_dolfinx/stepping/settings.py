@@ -11,7 +11,7 @@ import numpy as np
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab.tables import MAX_DEGREE
-from ebm_dolfinx.stepping.balance import MAX_POINTS
+from ebm_dolfinx.stepping.quadrature import MAX_POINTS
 
 
 def require_positive(name: str, value: Any, zero: bool = False) -> float:

@@ -16,6 +16,7 @@ from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.balance import Auditor
 from ebm_dolfinx.stepping.clock import shared_step
+from ebm_dolfinx.stepping.invariants import Invariants
 
 #: Continuation first solves this share of the step, and cuts its increment by it after a failure.
 _FIRST_SHARE = 0.25
@@ -47,8 +48,11 @@ class Trial:
         data_error: An owned vector of the errors of the slab's Dirichlet data, if it has any.
     """
 
-    def __init__(self, slab: Slab, solver: SlabSolver, auditor: Auditor):
+    def __init__(
+        self, slab: Slab, solver: SlabSolver, auditor: Auditor, invariants: Invariants | None
+    ):
         self.slab, self.solver, self.auditor = slab, solver, auditor
+        self.invariants = invariants
         self.predictor = Predictor(slab.layout)
         self.origin, self.restarted, self._last_tau = 0.0, True, 0.0
 
@@ -104,12 +108,11 @@ class Trial:
     def book(self, x: Array) -> Advance:
         """The slab that was solved last, with its ledger entry. Or `SlabFailure`."""
         self.auditor.accepts_unsolved = self.solver.stops_by_users_rule
-        points = self.auditor.points
-        try:
-            local, end, entry = self.auditor.settle(x, self._energy, self._solve_again)
-        except SlabFailure:
-            self.auditor.use_points(points)
-            raise
+        booked = self.auditor.settle(x, self._energy, self._solve_again)
+        if self.invariants is not None:
+            allowance, is_first = self.auditor.allowance(booked), self.t == self.origin
+            booked = self.invariants.kept(booked, self._energy, allowance, is_first)
+        local, end, entry = booked[:3]
         return Advance(self.t, self.slab.t_end, self.slab.tau, self.state, local, end, entry)
 
     def accept(self, advance: Advance) -> None:

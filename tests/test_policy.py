@@ -1,0 +1,148 @@
+"""The solver's decisions, each without a mesh."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ebm_dolfinx as ebm
+from ebm_dolfinx.nonlinear import convergence
+from ebm_dolfinx.nonlinear.closure import closing_length
+from ebm_dolfinx.nonlinear.convergence import Goal, Scales, is_converged, is_too_slow
+from ebm_dolfinx.nonlinear.renewal import Renewal
+from ebm_dolfinx.nonlinear.report import Report
+from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.stepping.clock import same_instant, shared_step
+from ebm_dolfinx.stepping.control import Controller
+from ebm_dolfinx.stepping.pace import Pace
+
+CHEAP, COSTLY = Report(3, True, False), Report(3, False, False)
+
+
+@given(rate=st.floats(1e-4, 0.49), digits=st.integers(4, 14))
+def test_geometric_iteration_stops_within_the_tolerance_and_not_much_later(rate, digits):
+    errors, tolerance = [1.0], 10.0**-digits
+    while not is_converged(errors, tolerance):
+        errors.append(rate * errors[-1])
+    left = errors[-1] * rate / (1 - rate)
+    assert rate * tolerance / 2 < left <= tolerance
+
+
+def test_stalled_or_lucky_corrections_prove_nothing():
+    assert not is_converged([1.2e-8, 1.1e-8], 1e-8)
+    assert not is_converged([1.0, 1e-9], 1e-14)
+    assert not is_converged([5e-9], 1e-8)
+
+
+def test_patience_depends_on_what_new_factors_would_cost():
+    halving = [1, 0.5, 0.25, 0.125]
+    assert is_too_slow(halving[:2], convergence.CHEAP_FACTORS)
+    assert not is_too_slow(halving, convergence.COSTLY_FACTORS)
+    slow = [0.65**i for i in range(4)]
+    assert is_too_slow(slow, convergence.COSTLY_FACTORS)
+    assert not is_too_slow(slow, convergence.FRESH_FACTORS)
+    assert is_too_slow([1, 5], convergence.FRESH_FACTORS)
+
+
+def test_goal_stops_early_only_when_allowed_and_after_two_corrections():
+    errors, shares = [1e-2, 1e-4], [50, 0.5]
+    assert Goal(may_stop_early=True).is_enough(errors, shares)
+    assert not Goal(may_stop_early=True).is_enough(errors[1:], shares[1:])
+    assert not Goal().is_enough(errors, shares)
+    assert Goal().is_solved([1e-10, 1e-15], [0, 0])
+    assert not Goal().is_solved([1e-10, 1e-15], [1e9, 1e7])
+
+
+def test_scales_tell_round_off_from_nonsense():
+    one = np.ones(1)
+    scales = Scales(one, one, one > 0, 0.1)
+    scales.noise = 1e-10 * one
+    assert scales.is_round_off(2e-10 * one, one)
+    assert not scales.is_round_off(1e-8 * one, one)
+    scales.noise = one
+    assert not scales.is_round_off(0.5 * one, one)
+    assert scales.is_wild(1e15 * one, one)
+    assert not scales.is_wild(50 * one, one)
+
+
+@given(slope=st.floats(1.5, 100), bend=st.floats(-1e-2, 1e-2))
+def test_closure_finds_the_root_near_the_full_correction(slope, bend):
+    def defect(length):
+        return 1 + slope * ((length - 1) + bend * (length - 1) ** 2 + bend**2 * (length - 1) ** 3)
+
+    length = closing_length(defect, defect(0), defect(1), 1e-10)
+    assert abs(defect(length)) < 1e-10
+    assert abs(length - 1) < 1
+
+
+def test_closure_refuses_a_long_move():
+    assert closing_length(lambda length: 1 + 0.1 * length, 1.0, 1.1, 1e-10) is None
+
+
+def test_factors_are_renewed_when_their_age_has_cost_their_price():
+    renewal = Renewal()
+    assert renewal.is_due(1.0, 10, False)
+    renewal.renewed(1.0)
+    due = []
+    for iterations in (5, 5, 6, 8, 10, 12):
+        renewal.record(iterations)
+        due.append(renewal.is_due(1.0, 10, False))
+    assert due == [False] * 5 + [True]
+    renewal.renewed(1.0)
+    assert [renewal.is_due(1.2, 10, cheap) for cheap in (False, True)] == [False, True]
+    assert renewal.is_due(3.0, 10, False)
+
+
+@given(order=st.integers(2, 8), scale=st.floats(1e-6, 1e3))
+def test_controller_finds_the_step_of_a_power_law(order, scale):
+    controller = Controller(order, proposal=1.0)
+    for _ in range(40):
+        tau = controller.proposal
+        accepted = controller.judge(tau, (tau / scale) ** order, CHEAP)
+    assert accepted
+    assert 0.5 * scale < tau <= scale
+
+
+def test_controller_holds_the_step_for_costly_factors_and_after_a_rejection():
+    assert Controller(5).verdict(0.1, CHEAP) == (True, 1)
+    assert Controller(5).verdict(0.1, COSTLY) == (True, 0)
+    controller = Controller(5, proposal=1.0)
+    assert not controller.judge(1.0, 10.0, CHEAP)
+    tau = controller.proposal
+    assert controller.judge(tau, 1e-9, CHEAP)
+    assert controller.proposal == tau < 1
+
+
+def test_controller_divides_a_span_evenly_and_survives_a_short_one():
+    controller = Controller(5, proposal=0.3)
+    assert controller.step_within(1.0) == 0.25
+    controller.judge(1e-9, 1e-20, CHEAP)
+    assert controller.proposal == 0.3
+
+
+def test_pace_ends_chatter_but_not_a_run_that_recovers():
+    pace = Pace()
+    for i in range(1000):
+        pace.note(1e-12 * 1.01**i, 1.0, 1.0, 0.0, 1)
+    pace = Pace()
+    with pytest.raises(SlabFailure, match=r"1e\+09 more"):
+        for _ in range(200):
+            pace.note(1e-9, 1.0, 1.0, 0.0, 1)
+
+
+def test_pace_warns_of_a_sound_run_that_is_too_long():
+    pace = Pace()
+    with pytest.warns(ebm.EBMWarning, match="would need") as caught:
+        for i in range(5000):
+            pace.note(1.0, i, 1e9, 1e3, 0)
+    assert len(caught) == 1
+
+
+def test_clock():
+    assert same_instant(0.3, 0.1 + 0.2, 0.1)
+    assert not same_instant(1.7e9, math.nextafter(1.7e9, 2e9), 1e-5)
+    assert not same_instant(0.0, 1e-20, 1.0)
+    assert shared_step(0.3 - 0.2, 0.1, 0.2, 0.2) == 0.1
+    assert shared_step(0.1 + 1e-10, 0.1, 1e6, 0.2) != 0.1
