@@ -17,6 +17,7 @@ from ebm_dolfinx.model.port import Port
 from ebm_dolfinx.model.ufl_model import Model
 from ebm_dolfinx.reduction.basis import Basis, load_basis
 from ebm_dolfinx.reduction.bound import error_bound
+from ebm_dolfinx.reduction.greedy import greedy
 from ebm_dolfinx.reduction.hyperreduce import HyperreducedModel, hyperreduce, load_cubature
 from ebm_dolfinx.reduction.manifold import Manifold, quadratic_manifold
 from ebm_dolfinx.reduction.pod import StreamingPOD, pod
@@ -44,6 +45,7 @@ __all__ = [
     "StreamingPOD",
     "StructureError",
     "error_bound",
+    "greedy",
     "hyperreduce",
     "interconnect",
     "load_basis",

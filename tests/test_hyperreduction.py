@@ -41,6 +41,7 @@ def compare(model, fields, times=TIMES, modes=6, rtol=1e-7, unreduced=()):
     return full, reduced, sampled
 
 
+@pytest.mark.filterwarnings("ignore:The reduced model has left")  # five modes miss the transient
 def test_cahn_hilliard_on_few_cells():
     model, v, w = paper_models.cahn_hilliard(24)
     full, reduced, sampled = compare(model, [v, w], modes=5, rtol=1e-5)

@@ -26,6 +26,8 @@ from ufl import dx
 import ebm_dolfinx as ebm
 
 TIMES = np.linspace(0, 0.2, 21)
+#: For tests that take too few modes on purpose.
+FEW_MODES = pytest.mark.filterwarnings("ignore:The reduced model has left")
 
 
 def whole_basis(field):
@@ -38,15 +40,16 @@ def whole_basis(field):
 
 
 @pytest.mark.parallel
+@FEW_MODES
 def test_cahn_hilliard_with_few_modes_balances_and_converges():
     model, v, w = paper_models.cahn_hilliard()
     full, errors = ebm.solve(model, TIMES, store=True), []
     for modes in (5, 8, 12, 20):
         bases = {f: ebm.pod(full.snapshots(f, per_step=4), modes=modes) for f in (v, w)}
-        solution = rerun(ebm.reduce(model, bases), full, [v])
+        solution = rerun(ebm.reduce(model, bases), full, [v], store=True)
         assert relative_defect(solution) < 1e-10
         assert (np.diff(solution.energy) < 0).all()
-        errors.append(norm(v - full(v, 0.2)) / norm(v))
+        errors.append(max(norm(solution(v, t) - full(v, t)) for t in TIMES[::4]) / norm(v))
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] < 1e-3 < errors[0]
 
@@ -103,7 +106,9 @@ def test_petrov_galerkin_follows_the_effort():
     assert relative_defect(solution) < 1e-10
     assert norm(z - full(z, full.t[-1])) < 0.05 * norm(z)
     effort = solution(z, 0.002, effort=True)
-    assert distance(effort, test.reconstruct(test.project(effort))) < 1e-12
+    # The constant is added, since it keeps the mass.
+    span = ebm.pod([*test.modes, function(z.function_space.mesh, values=lambda x: 1 + 0 * x[0])])
+    assert distance(effort, span.reconstruct(span.project(effort))) < 1e-12
     with pytest.raises(ebm.EBMError, match="4 modes and its test basis 2"):
         ebm.reduce(model, {z: basis}, test_bases={z: ebm.pod(full.snapshots(z), modes=2)})
 
@@ -127,8 +132,8 @@ def test_bases_that_do_not_fit():
     j = [[0, 0, 0], [0, 0, 1], [0, -1, 0]]
     model = ebm.MatrixModel(z2=[1, 0], z3=[0], energy=np.eye(2), j=j, r=np.diag([1, 1, 0]))
     reduced = ebm.reduce(model, {"z2": ebm.pod([np.array([1.0, 0.0])])})
-    with pytest.raises(ebm.ConvergenceError, match="bases make the reduced system singular"):
-        ebm.solve(reduced, [0, 1])
+    ebm.solve(reduced, [0, 1], degree=6)
+    assert model.z2 == pytest.approx([np.exp(-1), 0])
     for target, bases, message in [
         (model, {"z2": ebm.pod([np.ones(3)])}, "from another space"),
         (model, {"z2": np.eye(2)}, "needs a Basis"),
@@ -148,13 +153,16 @@ def front(width=0.03, push=0.3):
 
 
 @pytest.mark.parallel
+@FEW_MODES
 def test_quadratic_manifold_beats_the_linear_basis_on_a_front():
     model, u = front()
     full, errors = ebm.solve(model, np.linspace(0, 15, 31), store=True), []
     for fit in (ebm.pod, ebm.quadratic_manifold):
         reduced = ebm.reduce(model, {u: fit(full.snapshots(u), modes=3)})
-        assert relative_defect(rerun(reduced, full, [u])) < 1e-10
+        solution = rerun(reduced, full, [u])
+        assert relative_defect(solution) < 1e-10
         errors.append(norm(u - full(u, 15)))
+        assert 0.3 < solution.error_indicator / (errors[-1] / norm(u)) < 5
     assert errors[1] < errors[0] / 3
 
 
@@ -174,6 +182,7 @@ def test_own_decoder_moves_the_front_at_its_exact_speed():
         ebm.reduce(model, {u: ebm.Manifold(manifold.decode, manifold.decode, [0.3])})
 
 
+@FEW_MODES
 @given(st.integers(0, 10**6), st.integers(1, 3))
 def test_error_bound_holds_on_random_systems(seed, modes):
     rng, n1, n = np.random.default_rng(seed), 4, 8

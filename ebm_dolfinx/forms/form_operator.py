@@ -100,7 +100,7 @@ def functional(
     """Maps a local state and t to this rank's share of a functional that has been compiled."""
     assembler = Assembler(form, None, workspace, compiler.loops)
 
-    def value(state: Array, t: float) -> float:
+    def value(state: Array, t: float = 0.0) -> float:
         share = np.zeros(1)
         assembler.add_to(share, Points(state[None], state[None], np.array([t])))
         return float(share[0])

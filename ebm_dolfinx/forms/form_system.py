@@ -75,14 +75,18 @@ class FormSystem(System):
         self._operators = self._assemble(None)
 
     def begin_run(self) -> None:
-        self._update(constants_only=False)
+        self._update()
         if self.boundary is not None:
             self.constraints = self.boundary.constraints()
         self._check(self._unchecked | self._checked_quickly, quick=False)
         self._unchecked, self._checked_quickly = set(), set()
 
-    def operators(self, constants_only: bool = False) -> Operators:
-        self._update(constants_only)
+    def watch(self) -> Watch:
+        """A new one, of the parameters in the equations."""
+        return Watch(self._watch.parameters, self.workspace)
+
+    def operators(self) -> Operators:
+        self._update()
         if self._unchecked:
             self._check(self._unchecked, quick=True)
             self._checked_quickly |= self._unchecked
@@ -149,8 +153,8 @@ class FormSystem(System):
     def arrays(self) -> list[Array]:
         return [field.x.array for field in self.workspace.fields]
 
-    def _update(self, constants_only: bool) -> None:
-        changed = self._watch.changes(constants_only)
+    def _update(self) -> None:
+        changed = self._watch.changes(constants_only=False)
         if changed is None or changed:
             self._operators = self._assemble(changed)
             for part in (self.j, *self.losses.values()):

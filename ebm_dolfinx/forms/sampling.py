@@ -88,7 +88,7 @@ class Kernel:
             values = gathered(entities.restrict(function.function_space, vectors))
             fixed.append(values[:, :, 0] if slot is None else np.zeros(values.shape[:2]))
             if slot is not None:
-                coordinates = _compact(sampler.modes[slot.block].coordinates)
+                coordinates = compact(sampler.modes[slot.block].coordinates)
                 columns = slice(first, first + values.shape[1])
                 matrix = np.ascontiguousarray(values.reshape(-1, len(vectors)).T)
                 self._inputs.append((columns, slot.by_state, coordinates, matrix))
@@ -152,7 +152,7 @@ class Kernel:
         return self._buffers[count]
 
 
-class _Sum:
+class Sum:
     """The weighted sum of a kernel's tensors in the modes of its arguments.
 
     Args:
@@ -160,7 +160,7 @@ class _Sum:
     """
 
     def __init__(self, kernel: Kernel, places: Indices):
-        self._kernel, self._places = kernel, _compact(places)
+        self._kernel, self._places = kernel, compact(places)
         self._fused: dict[int, FusedKernel] = {}
         self._map: SparseMap | None = None
         if kernel.is_sparse():
@@ -186,7 +186,7 @@ class _Sum:
             result[:, self._places] += matrices.reshape(count, -1)
 
 
-def _compact(indices: Indices) -> Any:
+def compact(indices: Indices) -> Any:
     """A slice if it selects the same, since that makes no copy."""
     is_range = len(indices) and (np.diff(indices) == 1).all()
     return slice(int(indices[0]), int(indices[-1]) + 1) if is_range else indices
@@ -204,9 +204,19 @@ class Sampler:
         self.workspace, self.modes, self.size = workspace, modes, size
         self.loops = compiler.loops
         self._entity_maps = compiler.entity_maps
+        self._integrals: dict[CompiledForm, list[Entities]] = {}
+        self._keys: dict[Entities, identity.Keys] = {}
 
     def integrals(self, form: CompiledForm) -> list[Entities]:
-        return list(integrals(form.pieces, self._entity_maps))
+        if form not in self._integrals:
+            self._integrals[form] = list(integrals(form.pieces, self._entity_maps))
+        return self._integrals[form]
+
+    def keys(self, entities: Entities) -> identity.Keys:
+        """Those of the first call, so that a rule follows a mesh that moves. Collective."""
+        if entities not in self._keys:
+            self._keys[entities] = entities.keys()
+        return self._keys[entities]
 
     def kernels(
         self, form: CompiledForm, blocks: Sequence[int], rule: Cubature | None
@@ -216,7 +226,7 @@ class Sampler:
         for entities in self.integrals(form):
             weights = np.ones(len(entities))
             if rule is not None:
-                keys = entities.keys()
+                keys = self.keys(entities)
                 chosen = np.flatnonzero(np.isin(keys, rule.keys))
                 entities = entities.subset(chosen)
                 weights = rule.weights[np.searchsorted(rule.keys, keys[chosen])]
@@ -226,9 +236,9 @@ class Sampler:
     def functional(
         self, form: CompiledForm, rule: Cubature | None
     ) -> Callable[[Array, float], float]:
-        sums = [_Sum(kernel, np.arange(1)) for kernel in self.kernels(form, (), rule)]
+        sums = [Sum(kernel, np.arange(1)) for kernel in self.kernels(form, (), rule)]
 
-        def value(state: Array, t: float) -> float:
+        def value(state: Array, t: float = 0.0) -> float:
             result, states = np.zeros((1, 1)), state[None]
             for part in sums:
                 part.add_to(result, Points(states, states, np.array([t])), None)
@@ -243,7 +253,7 @@ class SampledTerm:
     def __init__(self, term: FormTerm, sampler: Sampler, rule: Cubature | None):
         self.degree, self.inputs, self._size = term.degree, term.inputs, sampler.size
         self._vectors = [
-            _Sum(kernel, sampler.modes[row].coordinates)
+            Sum(kernel, sampler.modes[row].coordinates)
             for row, form in term.vectors
             for kernel in sampler.kernels(form, [row], rule)
         ]
@@ -253,7 +263,7 @@ class SampledTerm:
             rows, columns = (sampler.modes[block].coordinates for block in (row, column))
             pattern = by_state, np.repeat(rows, len(columns)), np.tile(columns, len(rows))
             for kernel in sampler.kernels(form, [row, column], rule):
-                self._matrices.append((_Sum(kernel, np.arange(len(pattern[1]))), pattern))
+                self._matrices.append((Sum(kernel, np.arange(len(pattern[1]))), pattern))
 
     def values(self, points: Points) -> Array:
         values = np.zeros((len(points.times), self._size))

@@ -119,9 +119,9 @@ class Degree:
             if isinstance(base, nodes.Abs) and power % 2 == 0:
                 (base,) = base.ufl_operands
             return self(base) * power if power > 0 and power.is_integer() else math.inf
-        return max(degrees) if self._linear_operands(expression) else math.inf
+        return max(degrees) if self.linear_operands(expression) else math.inf
 
-    def _linear_operands(self, expression: Any) -> list[int]:
+    def linear_operands(self, expression: Any) -> list[int]:
         """The operands in which the node is linear, provided that the others have degree 0."""
         operands = expression.ufl_operands
         if isinstance(expression, _LINEAR):
@@ -142,7 +142,7 @@ class Degree:
                 return isinstance(expression, nodes.Zero)
             if expression._ufl_is_terminal_:
                 return True
-            linear = self._linear_operands(expression)
+            linear = self.linear_operands(expression)
             return bool(linear) and all(vanishes(expression.ufl_operands[i]) for i in linear)
 
         return all(vanishes(integral.integrand()) for integral in form.integrals())
@@ -156,7 +156,7 @@ class Degree:
         def part(expression: Any, low: bool) -> Any:
             if self(expression) <= limit:
                 return expression if low else None
-            linear = self._linear_operands(expression)
+            linear = self.linear_operands(expression)
             if not linear:
                 return None if low else expression
             operands = list(expression.ufl_operands)
@@ -164,7 +164,7 @@ class Degree:
             if all(piece is None or isinstance(piece, nodes.Zero) for piece in parts.values()):
                 return None
             for i, piece in parts.items():
-                operands[i] = _zero_like(operands[i]) if piece is None else piece
+                operands[i] = zero_like(operands[i]) if piece is None else piece
             if isinstance(expression, nodes.Variable):
                 return operands[0]
             return expression._ufl_expr_reconstruct_(*operands)
@@ -175,7 +175,7 @@ class Degree:
         )
 
 
-def _zero_like(expression: Any) -> Any:
+def zero_like(expression: Any) -> Any:
     return nodes.Zero(
         expression.ufl_shape, expression.ufl_free_indices, expression.ufl_index_dimensions
     )

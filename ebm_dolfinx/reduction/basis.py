@@ -30,7 +30,9 @@ class Basis:
 
     def __init__(self, space: Space, modes: Array, singular_values: Array):
         self._space, self.singular_values = space, singular_values
-        self._vectors, self._duals = space.layout.with_ghosts(modes), space.dual(modes)
+        self._vectors, self._duals = np.zeros((0, space.layout.local_size)), modes
+        if len(modes):
+            self._vectors, self._duals = space.layout.with_ghosts(modes), space.dual(modes)
 
     def __len__(self) -> int:
         return len(self._vectors)

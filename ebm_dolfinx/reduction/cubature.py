@@ -1,7 +1,7 @@
 """Empirical cubature: few entities, with positive weights, that give the sum over all."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -11,9 +11,21 @@ import scipy.optimize
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.compiler import CompiledForm
-from ebm_dolfinx.forms.identity import Keys
+from ebm_dolfinx.forms.entities import Entities
+from ebm_dolfinx.forms.identity import Keys, mix
 from ebm_dolfinx.forms.sampling import Cubature, Kernel, Sampler
+from ebm_dolfinx.system.conditions import Conditions
 from ebm_dolfinx.system.protocol import Points
+
+#: A rule is chosen among about this many entities, so that memory does not grow with the mesh.
+_CANDIDATES = 3000
+#: If a rule fails and has taken this share of them, it is chosen again among twice as many.
+_CROWDED = 0.15
+#: Kernels run on this many entities and points at a time.
+_ENTITIES, _POINTS = 2048, 16
+
+#: Points, with the parameters that go with them.
+Groups = Sequence[tuple[Conditions, Points]]
 
 
 class Target(NamedTuple):
@@ -21,70 +33,116 @@ class Target(NamedTuple):
 
     blocks: Sequence[int]
     form: CompiledForm
-    inputs: object
+    inputs: Any
 
 
 def train(
-    sampler: Sampler, targets: Sequence[Target], samples: Points, rtol: float
+    sampler: Sampler, targets: Sequence[Target], samples: Groups, rtol: float
 ) -> tuple[Cubature, float]:
-    """One rule for all targets at the sample points, and its relative error there. Collective."""
-    comm = sampler.workspace.layout.comm
-    integrals = [sampler.integrals(target.form) for target in targets]
-    keys_of = {entities: entities.keys() for group in integrals for entities in group}
-    keys = np.unique(np.concatenate(list(keys_of.values())))
-    conditions = []
-    for (blocks, _, inputs), group in zip(targets, integrals):
-        kernels = [Kernel(e, np.ones(len(e)), blocks, sampler, MPI.COMM_SELF) for e in group]
-        places = [np.searchsorted(keys, keys_of[entities]) for entities in group]
-        conditions.append(_conditions(comm, kernels, places, len(keys), samples, inputs, rtol))
-    shares = np.hstack(conditions)
-    conditions.clear()
-    return _select(comm, shares, keys, rtol)
+    """One rule for all targets at the sample points, and its relative error there. Collective.
 
-
-def _conditions(
-    comm: MPI.Comm,
-    kernels: list[Kernel],
-    places: list[Indices],
-    count: int,
-    samples: Points,
-    inputs: object,
-    rtol: float,
-) -> Array:
-    """Each entity's share (rows) of the sums to match (columns), which have unit norm together.
-
-    The samples are first combined into their few principal components.
+    The sums to match are those over all entities. The candidates are drawn at random, half of them
+    evenly and half where the terms are large.
     """
-    tensors = []
-    for kernel in kernels:
-        chunks = (Points(*(a[i : i + 8] for a in samples)) for i in range(0, len(samples.times), 8))
-        values = np.concatenate([kernel(chunk, inputs).copy() for chunk in chunks])
-        tensors.append(np.nan_to_num(values, copy=False, posinf=0.0, neginf=0.0))
-    flat = [values.reshape(len(values), values[0].size) for values in tensors]
-    gram = total(comm, np.sum([values @ values.T for values in flat], axis=0))
-    squares, mixtures = comm.bcast(np.linalg.eigh(gram))
-    mixtures = mixtures[:, squares > max(0.01 * rtol, 1e-7) ** 2 * squares[-1]]
-    modes = kernels[0].bases[0].shape[2] if kernels[0].bases else 1
-    shares = np.zeros((count, mixtures.shape[1] * modes))
-    gross = np.zeros(shares.shape[1])
-    for kernel, where, values in zip(kernels, places, tensors):
-        # In chunks, since `shares` is the largest array of the whole training.
-        for chunk in (slice(i, i + 512) for i in range(0, len(where), 512)):
-            products = np.moveaxis(np.tensordot(mixtures.T, values[:, chunk], 1), 0, 1)
-            if kernel.bases:
-                products = products @ kernel.bases[0][chunk]
-            products = products.reshape(len(products), shares.shape[1])
-            shares[where[chunk]] += products
-            gross += np.abs(products).sum(axis=0)
-    sums = total(comm, np.array([shares.sum(axis=0), gross]))
-    # Sums that cancel to nothing need not be matched to their last digit.
-    shares /= max(np.linalg.norm(sums[0]), 1e-3 * np.linalg.norm(sums[1]), 1e-300)
-    return shares
+    comm = sampler.workspace.layout.comm
+    every = [sampler.keys(e) for target in targets for e in sampler.integrals(target.form)]
+    keys = np.unique(np.concatenate(every))
+    fits = [_Fit(sampler, target, samples, keys) for target in targets]
+    count = total(comm, np.array([float(len(keys))]))[0]
+    density = (1 / max(count, 1) + sum(fit.sizes for fit in fits) / len(fits)) / 2
+    wanted = _CANDIDATES
+    while True:
+        chances = np.minimum(wanted * density + (count <= wanted), 1.0)
+        chosen = np.flatnonzero(mix(keys) / 2.0**64 <= chances)
+        shares, sums = zip(*(fit.conditions(chosen, chances[chosen], rtol) for fit in fits))
+        rule, error = _select(comm, np.hstack(shares), np.concatenate(sums), keys[chosen], rtol)
+        if error <= rtol or count <= wanted or len(rule.keys) < _CROWDED * wanted:
+            return rule, error
+        wanted *= 2
 
 
-def _select(comm: MPI.Comm, shares: Array, keys: Keys, rtol: float) -> tuple[Cubature, float]:
+class _Fit:
+    """One target's sums over all entities, and each entity's share of the size of their terms."""
+
+    def __init__(self, sampler: Sampler, target: Target, samples: Groups, keys: Keys):
+        self._sampler, self._target, self._samples, self._keys = sampler, target, samples, keys
+        self._comm = comm = sampler.workspace.layout.comm
+        modes = len(sampler.modes[target.blocks[0]].coordinates) if target.blocks else 1
+        sums, squares = np.zeros((sum(len(p.times) for _, p in samples), modes)), 0.0 * keys
+        for _, rows, places, tests, values in self._tensors(keys):
+            sums[rows] += values.reshape(len(values), -1) @ tests.reshape(-1, modes)
+            squares[places] += np.einsum("qed,qed->e", values, values)
+        self._sums, sizes = total(comm, sums), np.sqrt(squares)
+        self.sizes = sizes / (total(comm, np.array([sizes.sum()]))[0] or 1.0)
+
+    def conditions(self, chosen: Indices, chances: Array, rtol: float) -> tuple[Array, Array]:
+        """Each chosen entity's share (rows) of the sums to match (columns), and those sums.
+
+        The samples are first combined into their few principal components.
+        """
+        comm, (count, modes) = self._comm, self._sums.shape
+        chunks: dict[Any, tuple[Indices, Array, Array]] = {}
+        for chunk, rows, places, tests, values in self._tensors(self._keys[chosen]):
+            if chunk not in chunks:
+                chunks[chunk] = places, tests, np.empty((count, *values.shape[1:]))
+            chunks[chunk][2][rows] = values
+        gram = np.zeros((count, count))
+        for places, _, values in chunks.values():
+            flat = (values / np.sqrt(chances[places])[:, None]).reshape(count, -1)
+            gram += flat @ flat.T
+        squares, mixtures = comm.bcast(np.linalg.eigh(total(comm, gram)))
+        mixtures = mixtures[:, squares > max(0.01 * rtol, 1e-7) ** 2 * squares[-1]]
+        sums = (mixtures.T @ self._sums).ravel()
+        shares, gross = np.zeros((len(chosen), len(sums))), np.zeros(len(sums))
+        for places, tests, values in chunks.values():
+            products = np.moveaxis(np.tensordot(mixtures.T, values, 1), 0, 1) @ tests
+            products = products.reshape(len(places), mixtures.shape[1] * modes)
+            shares[places] += products
+            gross += (1 / chances[places]) @ np.abs(products)
+        # Sums that cancel to nothing need not be matched to their last digit.
+        scale = max(np.linalg.norm(sums), 1e-3 * np.linalg.norm(total(comm, gross)), 1e-300)
+        shares /= scale
+        return shares, sums / scale
+
+    def _tensors(self, keys: Keys) -> Iterator[tuple[Any, slice, Indices, Array, Array]]:
+        """In chunks: a label, the points, the places in `keys`, the modes and the tensors."""
+        sampler, (blocks, _, inputs), first = self._sampler, self._target, 0
+        chunks = list(self._chunks(keys))
+        for conditions, points in self._samples:
+            with conditions.restored():
+                sampler.workspace.update_doubles()
+                # An input is collective, and the ranks have different numbers of chunks.
+                table = inputs and inputs[1](points.times)
+                for chunk, (entities, places) in enumerate(chunks):
+                    kernel = Kernel(entities, np.ones(len(places)), blocks, sampler, MPI.COMM_SELF)
+                    tests = kernel.bases[0] if blocks else np.ones((len(places), 1, 1))
+                    for i in range(0, len(points.times), _POINTS):
+                        own = slice(i, i + _POINTS)
+                        given = inputs and (inputs[0], lambda _, rows=table[own]: rows)
+                        values = kernel(Points(*(a[own] for a in points)), given)
+                        if not np.isfinite(values).all():
+                            np.nan_to_num(values, copy=False, posinf=0.0, neginf=0.0)
+                        yield (
+                            chunk,
+                            slice(first + i, first + i + len(values)),
+                            places,
+                            tests,
+                            values,
+                        )
+            first += len(points.times)
+
+    def _chunks(self, keys: Keys) -> Iterator[tuple[Entities, Indices]]:
+        for entities in self._sampler.integrals(self._target.form):
+            own = self._sampler.keys(entities)
+            inside = np.flatnonzero(np.isin(own, keys))
+            for chunk in (inside[i : i + _ENTITIES] for i in range(0, len(inside), _ENTITIES)):
+                yield entities.subset(chunk), np.searchsorted(keys, own[chunk])
+
+
+def _select(
+    comm: MPI.Comm, shares: Array, sums: Array, keys: Keys, rtol: float
+) -> tuple[Cubature, float]:
     """Greedy non-negative least squares, with several entities added in each round."""
-    sums = total(comm, shares.sum(axis=0))
     norms = np.sqrt(np.einsum("ij,ij->i", shares, shares))
     chosen, rows, weights = keys[:0], shares[:0], np.zeros(0)
     residual, errors = sums, [float(np.linalg.norm(sums))]

@@ -148,6 +148,7 @@ def _sum(size: int, *matrices: Any) -> Any:
 
 
 class ManifoldSystem(ReducedSystem):
+    is_curved = True
     singular_advice = (
         "The manifold makes the reduced system singular there: its tangent vectors are not "
         "independent. Give it fewer coordinates."
@@ -181,7 +182,7 @@ class ManifoldSystem(ReducedSystem):
                 values=_DataCheck(full, self._chart),
             )
 
-    def expand(self, vector: Array) -> Array:
+    def lift(self, vector: Array) -> Array:
         return self._chart.decode(vector)
 
     def project(self, owned: Array) -> Array:

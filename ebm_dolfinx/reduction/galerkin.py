@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ebm_dolfinx._types import Array, Field
+from ebm_dolfinx.forms.form_system import FormSystem
+from ebm_dolfinx.reduction.affine import Changes, ProjectedOperators
+from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.prolongation import ProjectedTerm, Prolongation
 from ebm_dolfinx.system.protocol import Constraints, Operator, Operators, Stored, System, Term
 from ebm_dolfinx.system.signal import SignalTerm
@@ -20,22 +23,27 @@ class ReducedSystem(System):
 
     projects_start = True
     singular_advice = (
-        "The bases make the reduced system singular. A multiplier in z3 must not have more modes "
-        "than the fields that it constrains can answer: give it fewer, give those more, or leave "
-        "it unreduced."
+        "The bases make the reduced system singular, unless the full one is too. Make them from "
+        "runs like this one, with as many modes for fields that are coupled as partners."
     )
 
     def __init__(self, full: System):
-        self.full = full
+        self.full, self.is_curved = full, self.is_curved or full.is_curved
         self.energy_reads_time, self.checked_losses = full.energy_reads_time, full.checked_losses
 
     @abstractmethod
+    def lift(self, vector: Array) -> Array:
+        """The local vector of `full` for a local one."""
+
     def expand(self, vector: Array) -> Array:
-        """The full local vector for a local one."""
+        return self.full.expand(self.lift(vector))
 
     @abstractmethod
     def project(self, owned: Array) -> Array:
         """The owned coordinates for a full owned vector."""
+
+    def unreduced(self) -> System:
+        return self.full.unreduced()
 
     @property
     def comm(self) -> MPI.Comm:
@@ -44,20 +52,23 @@ class ReducedSystem(System):
     def begin_run(self) -> None:
         self.full.begin_run()
 
+    def look_for_edits(self) -> None:
+        self.full.look_for_edits()
+
     def energy(self, state: Array, t: float = 0.0) -> float:
-        return self.full.energy(self.expand(state), t)
+        return self.full.energy(self.lift(state), t)
 
     def energy_rate(self, state: Array, t: float) -> float:
-        return self.full.energy_rate(self.expand(state), t)
+        return self.full.energy_rate(self.lift(state), t)
 
     def read(self) -> Array:
         return self.project(self.full.read())
 
     def write(self, state: Array) -> None:
-        self.full.write(self.expand(state))
+        self.full.write(self.lift(state))
 
     def extract(self, field: Field, vector: Array, effort: bool = False) -> Any:
-        return self.full.extract(field, self.expand(vector), effort)
+        return self.full.extract(field, self.lift(vector), effort)
 
     def fields(self) -> dict[str, Field]:
         return self.full.fields()
@@ -79,7 +90,14 @@ class ReducedSystem(System):
 
 
 class GalerkinSystem(ReducedSystem):
-    """Testing with the modes that make up x keeps j skew, r positive and the balance exact."""
+    """Testing with the modes that make up x keeps j skew, r positive and the balance exact.
+
+    Attributes:
+        given, added: By block, the user's bases, and the owned vectors that were added to them.
+    """
+
+    given: Mapping[int, Basis]
+    added: Mapping[int, Array]
 
     def __init__(self, full: System, prolongation: Prolongation):
         super().__init__(full)
@@ -87,6 +105,7 @@ class GalerkinSystem(ReducedSystem):
         self._full_constraints, self.constraints = full.constraints, self._reduced_constraints()
         self._source: Operators | None = None
         self._affine_parts: dict[Operator, Operator] = {}
+        self._projected: ProjectedOperators | None = None
 
     def begin_run(self) -> None:
         super().begin_run()
@@ -95,7 +114,7 @@ class GalerkinSystem(ReducedSystem):
             self.constraints = self._reduced_constraints()
             self._full_constraints = self.full.constraints
 
-    def expand(self, vector: Array) -> Array:
+    def lift(self, vector: Array) -> Array:
         return self.map.expand(vector)
 
     def project(self, owned: Array) -> Array:
@@ -104,38 +123,50 @@ class GalerkinSystem(ReducedSystem):
     def operators(self) -> Operators:
         source = self.full.operators()
         if source is not self._source:
-            self._source, self._operators = source, self._reduced(source)
+            if isinstance(self.full, FormSystem):
+                self._operators = self._of_forms(self.full)
+            else:
+                self._operators = self._reduced(source)
+            self._source = source
         return self._operators
 
     def export(self, state: Array) -> list[Stored]:
         # Whole fields, since the modes of the same span may differ from job to job.
-        return self.full.export(self.expand(state))
+        return self.full.export(self.lift(state))
 
     def restore(self, parts: Sequence[Array]) -> Array:
         return self.project(self.full.restore(parts))
+
+    def _of_forms(self, full: FormSystem) -> Operators:
+        changed: Changes = None
+        if self._projected is None:
+            self._projected = ProjectedOperators(full, self.map.affine_part, self.map.columns)
+            self._watch = full.watch()
+        else:
+            changed = self._watch.changes(constants_only=False)
+
+        def reduced(operator: Operator) -> Operator:
+            terms = [
+                term if isinstance(term, SignalTerm) else ProjectedTerm(term, self.map)
+                for term in operator.terms
+            ]
+            return dataclasses.replace(operator, terms=terms)
+
+        return self._projected.current(changed).mapped(reduced, lambda columns: columns)
 
     def _reduced(self, source: Operators) -> Operators:
         known, self._affine_parts = self._affine_parts, {}
 
         def reduced(operator: Operator) -> Operator:
-            affine = known.get(operator) or self._affine_part(operator)
+            affine = known.get(operator) or self.map.affine_part(operator)
             self._affine_parts[operator] = affine
             return dataclasses.replace(affine, terms=[self._term(term) for term in operator.terms])
 
-        return source.mapped(reduced, self._columns)
-
-    def _affine_part(self, operator: Operator) -> Operator:
-        return self.map.affine_part(operator)
-
-    def _columns(self, columns: Any) -> Array:
-        return self.map.columns(columns)
+        return source.mapped(reduced, self.map.columns)
 
     def _term(self, term: Term) -> Term:
         if isinstance(term, SignalTerm):
-            return SignalTerm(term.signal, self._columns(term.columns))
-        return self._nonlinear_term(term)
-
-    def _nonlinear_term(self, term: Term) -> Term:
+            return SignalTerm(term.signal, self.map.columns(term.columns))
         return ProjectedTerm(term, self.map)
 
     def _reduced_constraints(self) -> Constraints | None:

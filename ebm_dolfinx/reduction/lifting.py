@@ -1,6 +1,7 @@
 """Replaces the unreduced parts of a reduced model, its Dirichlet unknowns above all, by modes."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -14,23 +15,33 @@ from ebm_dolfinx.system.protocol import Constraints
 
 #: The most unknowns that a field may have and stay unreduced.
 _SMALL = 200
+#: The share of the Dirichlet data that its modes may miss, as between two positions of a pulse.
+_MISSED = 1e-3
+#: Data below this share of its largest size in training counts as zero.
+_VANISHED = 1e-7
 
 
 class DenseLifting:
     """The parts of a reduced system, all as modes that every rank has coordinates for.
 
-    Each named piece of Dirichlet data gets the few modes that span its values at `times`.
+    Each named piece of Dirichlet data gets the few modes that span its values in training.
+
+    Args:
+        data: Those values, a row each.
+        data_size: The largest squared norm that the data had, if the rows do not show it.
     """
 
-    def __init__(self, reduced: GalerkinSystem, times: Array):
+    def __init__(self, reduced: GalerkinSystem, data: Array, data_size: float | None = None):
         full = reduced.full
-        self._layout, self._constraints, self.times = full.layout, full.constraints, times
+        self._layout, self._constraints = full.layout, full.constraints
+        if data_size is None:
+            data_size = float(total(full.comm, (data**2).sum(axis=1)).max(initial=0.0))
+        self.data_size = data_size
         self.parts: list[Part] = []
         self._port_of: dict[int, int] = {}
-        port, data = np.full(full.layout.size, -1), np.zeros((0, 0))
+        port = np.full(full.layout.size, -1)
         if full.constraints is not None:
             port[full.constraints.fixed] = full.constraints.ports
-            data = full.constraints.values(times)
             self._require_simple(full.constraints)
         for part in reduced.map.parts:
             if part.modes is not None:
@@ -42,6 +53,13 @@ class DenseLifting:
             ):
                 self._add_data(part.source, index, name, owned[port[owned] == index], data)
             self._add_units(part.source, owned[port[owned] < 0])
+
+    def data_modes(self) -> dict[int, Array]:
+        """For each full block with Dirichlet data, the local modes that span it."""
+        modes: dict[int, list[Any]] = {}
+        for part in (self.parts[i] for i in self._port_of):
+            modes.setdefault(part.source, []).append(part.modes)
+        return {block: np.vstack(own) for block, own in modes.items()}
 
     def constraints(self, prolongation: Prolongation) -> Constraints | None:
         if self._constraints is None:
@@ -73,7 +91,7 @@ class DenseLifting:
         coordinates = total(self._layout.comm, data @ self._traces.T)
         squares = [np.sum((data - coordinates @ self._traces) ** 2), np.sum(data**2)]
         missed, size = total(self._layout.comm, np.array(squares))
-        if missed > 1e-14 * size:
+        if missed > _MISSED**2 * size + _VANISHED**2 * self.data_size:
             raise EBMError(
                 f"Near t = {times[0]:g} the Dirichlet data has a shape that it never had in "
                 "training. Hyper-reduce again with runs that cover it."

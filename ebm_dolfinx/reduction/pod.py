@@ -100,17 +100,20 @@ class StreamingPOD:
 
     def basis(self) -> Basis:
         """The basis of the snapshots so far."""
+        return self._basis(self._rtol)
+
+    def _basis(self, rtol: float) -> Basis:
         if self._data is None or not self._data[1].rank:
             raise EBMError("There is no snapshot that is not zero. Give some that span the motion.")
         space, decomposition = self._data
         vectors, values = decomposition.modes()
-        count = max(1, int((values > self._rtol * values[0])[: self._modes].sum()))
+        count = max(1, int((values > rtol * values[0])[: self._modes].sum()))
         if self._modes is not None and self._modes > len(values) and not self._rtol:
             warn(
                 f"{self._modes} modes were asked for, but the snapshots have rank {len(values)}, "
                 "so the basis has only that many. Ask for fewer, or add other snapshots."
             )
-        return Basis(space, vectors[:count], values)
+        return Basis(space, vectors[:count].copy(), values)
 
     def _add(self, snapshot: Any) -> Decomposition:
         if self._data is None:

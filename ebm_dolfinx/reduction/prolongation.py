@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.forms.sampling import compact
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.pod import Decomposition
 from ebm_dolfinx.system.layout import Block, Layout, shared_block
@@ -83,34 +84,36 @@ class Prolongation:
     def __init__(self, full: Layout, parts: Sequence[Part], layout: Layout):
         self.full, self.parts, self.layout = full, parts, layout
         self.coordinates = [layout.indices(i) for i in range(len(parts))]
+        self._places = [compact(part.places) for part in parts]
 
     def expand(self, reduced: Array) -> Array:
         """Local vectors to local vectors."""
         full = np.zeros((*reduced.shape[:-1], self.full.local_size))
-        for part, coordinates in zip(self.parts, self.coordinates):
+        for part, coordinates, places in zip(self.parts, self.coordinates, self._places):
             values = reduced[..., coordinates]
-            full[..., part.places] += values if part.modes is None else values @ part.modes
+            full[..., places] += values if part.modes is None else values @ part.modes
         return full
 
     def restrict(self, full: Array) -> Array:
         """The transpose, for a rank's share of residuals."""
         reduced = np.empty((*full.shape[:-1], self.layout.local_size))
-        for part, coordinates in zip(self.parts, self.coordinates):
-            values = full[..., part.places]
+        for part, coordinates, places in zip(self.parts, self.coordinates, self._places):
+            values = full[..., places]
             reduced[..., coordinates] = values if part.modes is None else values @ part.modes.T
         return reduced
 
     def project(self, owned: Array) -> Array:
         """The owned coordinates of the best approximation of a full vector. Collective."""
         rest, reduced = owned.copy(), np.zeros(self.layout.local_size)
-        for part, coordinates in zip(self.parts, self.coordinates):
+        for i, (part, coordinates) in enumerate(zip(self.parts, self.coordinates)):
             count = int((part.places < self.full.size).sum())
             places = part.places[:count]
             if part.modes is None or part.duals is None:
                 reduced[coordinates[:count]], rest[places] = rest[places], 0.0
             else:
                 reduced[coordinates] = total(self.full.comm, part.duals @ rest[places])
-                rest[places] -= reduced[coordinates] @ part.modes[:, :count]
+                if any(later.source == part.source for later in self.parts[i + 1 :]):
+                    rest[places] -= reduced[coordinates] @ part.modes[:, :count]
         return reduced[: self.layout.size]
 
     def slopes(self, slope: Slope) -> Iterator[Slope]:

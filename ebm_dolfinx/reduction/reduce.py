@@ -9,10 +9,11 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, total
-from ebm_dolfinx._types import Field
+from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.dirac_frenkel import ManifoldSystem
+from ebm_dolfinx.reduction.enrichment import additions, empty_basis, extended, find_block
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem, ReducedSystem
 from ebm_dolfinx.reduction.manifold import Manifold
 from ebm_dolfinx.reduction.prolongation import Prolongation, parts_of
@@ -30,12 +31,13 @@ def reduce(
     """Project a model onto bases. The result keeps the energy balance. Collective.
 
     It shares the model's fields, ports and parameters. It starts from the projection of the
-    fields' current values, and writes the reconstruction back to them.
+    fields' current values, and writes the reconstruction back to them. The bases gain the modes
+    that keep linear invariants and that make multipliers stable.
 
     Args:
         model: A `Model`, a `MatrixModel` or an interconnection.
-        bases: A basis for each field to reduce; the others stay as they are. If all fields are
-            in z1, each may have a `Manifold` instead.
+        bases: A basis for each field to reduce; the others stay as they are, multipliers
+            aside. If all fields are in z1, each may have a `Manifold` instead.
         test_bases: For z2 fields, a basis of equal size for the effort, which is then also the
             test basis of its equation (Petrov-Galerkin). Make it from
             `sol.snapshots(field, effort=True)`.
@@ -59,35 +61,40 @@ def reduce(
                 f"`test_bases` is for z2 fields that have a basis, and '{field}' is not."
             )
         linear[block] = basis
-    parts = parts_of(full, linear)
-    blocks = [part.block for part in parts]
-    is_dense = len(linear) == len(full.layout.blocks)
-    layout = Layout(full.layout.comm, blocks, 0 if is_dense else full.layout.dimension)
-    system = GalerkinSystem(full, Prolongation(full.layout, parts, layout))
     for field, basis in (test_bases or {}).items():
-        _require_pairing(system, field, [_block(full, field, basis, e) for e in (False, True)])
-    return BaseModel(system)
+        blocks = [_block(full, field, basis, effort) for effort in (False, True)]
+        _require_pairing(galerkin_system(full, linear, {}), field, blocks)
+    return BaseModel(galerkin_system(full, linear, additions(full, linear)))
+
+
+def galerkin_system(
+    full: System, given: Mapping[int, Basis], added: Mapping[int, Array]
+) -> GalerkinSystem:
+    """From the user's bases and the modes added to them, by block. Collective."""
+    bases = dict(given)
+    for block, vectors in added.items():
+        bases[block] = extended(given.get(block) or empty_basis(full, block), vectors)
+    parts = parts_of(full, bases)
+    dimension = 0 if len(bases) == len(full.layout.blocks) else full.layout.dimension
+    layout = Layout(full.layout.comm, [part.block for part in parts], dimension)
+    system = GalerkinSystem(full, Prolongation(full.layout, parts, layout))
+    system.given, system.added = given, added
+    return system
 
 
 def _block(full: System, field: Field, basis: Any, effort: bool = False) -> int:
     """The block of a field or of its effort, if the basis fits it."""
     layout = full.layout
-    labels = np.zeros(layout.local_size)
-    for i in range(len(layout.blocks)):
-        labels[layout.indices(i)] = i
-    labelled = full.extract(field, labels, effort)
-    is_function = isinstance(labelled, fem.Function)
-    values = labelled.x.array if is_function else labelled
-    block = int(max(layout.comm.allgather(values.max(initial=0))))
+    labelled, block = find_block(full, field, effort)
     if isinstance(basis, Manifold):
         return block
     if not isinstance(basis, Basis):
         raise EBMError(f"'{field}' needs a Basis, as from `pod`, but has a {type(basis).__name__}.")
     space = basis._space.function_space
-    if is_function:
+    if isinstance(labelled, fem.Function):
         fits = space is not None and is_same(space, labelled.function_space)
     else:
-        fits = space is None and basis._space.size == len(values)
+        fits = space is None and basis._space.size == len(labelled)
     if anywhere(layout.comm, not fits):
         raise EBMError(
             f"The basis for '{field}' is from another space. Make it from its snapshots."
@@ -106,7 +113,8 @@ def _require_pairing(system: GalerkinSystem, field: Field, blocks: list[int]) ->
         np.concatenate([c for p, c in pairs if p.source == block and p.modes is not None])
         for block in blocks
     )
-    mass = system.operators().coupling.by_effort[own][:, effort].toarray()  # type: ignore[index]
+    coupling: Any = system.map.matrix(system.full.operators().coupling.by_effort)
+    mass = coupling[own][:, effort].toarray()
     if len(own) != len(effort):
         raise EBMError(
             f"The basis of '{field}' has {len(own)} modes and its test basis {len(effort)}. Give "

@@ -1,5 +1,7 @@
 """The space that snapshots live in, with its inner product."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -11,13 +13,16 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors, total
-from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.workspace import block_of
+from ebm_dolfinx.linear.factorization import Factorization, direct_methods
 from ebm_dolfinx.model.matrix_model import checked_matrix
+from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.system.layout import Block, Layout
 
 _PRODUCTS = ("L2", "H1", "euclidean")
+_PREFIX = "ebm_product_"
 
 
 class Space:
@@ -82,6 +87,20 @@ class Space:
             return owned
         return self.layout.summed((self._matrix @ self.layout.with_ghosts(owned).T).T)
 
+    @property
+    def matrix(self) -> Matrix:
+        """This rank's share of the product."""
+        if self._matrix is None:
+            return sp.diags_array(1.0 * (np.arange(self.layout.local_size) < self.size))
+        return self._matrix
+
+    def represent(self, functionals: Array, is_free: Indices) -> Array:
+        """The inverse of `dual`, among the vectors that vanish where they are not free."""
+        if self._matrix is None:
+            return functionals
+        with solving(self.layout, self._matrix, is_free) as solve:
+            return solve(functionals)
+
     def rounding(self, owned: Array) -> float:
         """The norm of an error of one part in each entry."""
         return float(np.sqrt(total(self.comm, np.array([self._diagonal @ owned**2]))[0]))
@@ -109,6 +128,16 @@ class Space:
         compiler.compile()
         indptr, columns, values = form.entries()
         return sp.csr_array((values, columns, indptr), shape=(self.layout.local_size,) * 2)
+
+
+@contextlib.contextmanager
+def solving(layout: Layout, matrix: Matrix, is_free: Indices) -> Iterator[Callable[..., Array]]:
+    """Solves with the free rows and columns of a local matrix, for owned vectors. Collective."""
+    pins, entries, one = np.flatnonzero(~is_free), sp.coo_array(matrix), np.zeros(1, np.intp)
+    methods = direct_methods(layout, 1, _PREFIX, exact=True)
+    with contextlib.closing(Factorization(layout, 1, (pins, pins), methods, _PREFIX)) as solver:
+        solver.factor([Piece(entries.row, entries.col, (one, one), entries.data[None])], 1.0)
+        yield lambda rows: np.array([solver.solve(row[None] * is_free)[0] for row in rows])
 
 
 def is_same(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:

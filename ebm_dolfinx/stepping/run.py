@@ -16,9 +16,11 @@ from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.clock import same_instant
+from ebm_dolfinx.stepping.indicator import ErrorIndicator
 from ebm_dolfinx.stepping.integrator import Integrator
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.solution import Polynomial, Record, Solution, Step
+from ebm_dolfinx.system.conditions import Conditions
 from ebm_dolfinx.system.protocol import CHANGES, System
 from ebm_dolfinx.system.time_watch import TimeWatch
 
@@ -32,6 +34,7 @@ class Run:
     Attributes:
         t, state, energy: The current time, local state and H.
         parameters_changed: Whether the user has changed a parameter since the start.
+        is_attended: Whether the user's code may run between two steps.
     """
 
     state: Array
@@ -49,6 +52,11 @@ class Run:
         self._solved_to, self._observers = t, observers
         system.begin_run()
         ports = system.operators().ports
+        self.is_attended, self._indicator = True, None
+        self._conditions: Conditions | None = None
+        if system.unreduced() is not system:
+            has_multipliers = any(block.kind == "z3" for block in system.layout.blocks)
+            self._indicator = ErrorIndicator(system, settings.project_start and has_multipliers)
         self._take_fields()
         jumps = {jump for port in ports.values() for jump in port.jumps}
         self._jumps = sorted(jumps.union(system.constraints.jumps if system.constraints else ()))
@@ -64,12 +72,15 @@ class Run:
         self.parameters_changed = self._is_closed = False
 
     def solution(self) -> Solution:
-        return self.record.solution(self.system, self.statistics.summary(self.system.comm))
+        error = 0.0 if self._indicator is None else self._indicator.value
+        return self.record.solution(self.system, self.statistics.summary(self.system.comm), error)
 
     def resume_at(self, t: float, owned: Array, energy: float | None) -> None:
         """Go on from a stored state. Its stored energy, if given, spares the ledger a seam."""
         self.t = self._solved_to = t
         self.adopt(owned)
+        if self._indicator is not None:
+            self._indicator.forget()
         self.energy = self.energy if energy is None else energy
         self.write_fields()
         for clock in self.system.clocks():
@@ -79,6 +90,8 @@ class Run:
         if not self._is_closed:
             self._is_closed = True
             self.integrator.close()
+            if self._indicator is not None:
+                self._indicator.close()
             self.write_fields()
             self._issue_warnings(final=True)
 
@@ -116,10 +129,14 @@ class Run:
     def _advance(self, end: float, scale: float) -> Step:
         system, integrator, record = self.system, self.integrator, self.record
         self.take_up_changes()
+        if self.settings.store and not (
+            self._conditions and (not self.is_attended or self._conditions.hold())
+        ):
+            self._conditions = Conditions(system)
         exact_start = False
         if not len(record):
             span = scale if same_instant(end, self.t, scale) else end - self.t
-            self.state, x = integrator.prepare(self.state[: system.layout.size], self.t, span)
+            self.state, x = integrator.prepare(self._first_state(span), self.t, span)
             self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
             self._write_is_due |= bool(self._observers)
             record.begin(self.t, self.energy, self._observe(self.t))
@@ -138,6 +155,8 @@ class Run:
             )
         advances = integrator.advance(t, target, self.state, self.energy)
         reached = advances[-1].t_end
+        if self._indicator is not None:
+            self._indicator.follow(advances, integrator.slab.scheme)
         integrator.notices += self._time_watch.observe(t, reached)
         if reached == jump:
             integrator.restart()
@@ -150,6 +169,15 @@ class Run:
             entry = ledger.merged([a.entry for a in advances], [a.tau for a in advances])
         self._last_span = reached - t
         return self._commit(slabs[-1].end, reached, advances[-1].end, entry, slabs)
+
+    def _first_state(self, span: float) -> Array:
+        """Reduced parts keep their boundary apart, so the data is judged on the whole fields."""
+        system, full = self.system, self.system.unreduced()
+        owned = self.state[: system.layout.size].copy()
+        if full is not system and system.constraints is not None:
+            start.with_boundary_values(full, full.read(), self.t, span, self.settings.project_start)
+            owned[system.constraints.fixed] = system.constraints.values(np.array([self.t]))[0]
+        return owned
 
     def _commit(
         self, t: float, solved_to: float, state: Array, entry: Entry, slabs: list[Polynomial]
@@ -167,9 +195,11 @@ class Run:
         self.t, self._solved_to, self.energy = t, solved_to, entry.energy
         record.append(t, entry, observed)
         if self.settings.store:
-            record.polynomials += slabs
+            record.polynomials += [
+                dataclasses.replace(slab, conditions=self._conditions) for slab in slabs
+            ]
         self.statistics.counts["steps"] += 1
-        if not self.system.writes_lazily:
+        if self.is_attended or not self.system.writes_lazily:
             self.write_fields()
         return Step(
             len(record),
@@ -198,13 +228,18 @@ class Run:
         """Only once a step is committed, so that a warning that raises loses nothing."""
         notices = self.integrator.notices
         notices += self.integrator.auditor.faults.complaints(self._duration > 0, final)
+        if self._indicator is not None and (complaint := self._indicator.complaint(final)):
+            notices.append(complaint)
         while notices:
             warn(notices.pop(0))
 
     def take_up_changes(self) -> None:
         """Adopt the user's edits. The next slab books their energy as "changes"."""
         system = self.system
+        if self.is_attended:
+            system.look_for_edits()
         if self.integrator.slab.update():
+            self._conditions = None
             self.energy = ledger.energy_of(system, self.state, self._solved_to)
             self.parameters_changed = True
             self.integrator.auditor.forget_excuses()
@@ -223,6 +258,8 @@ class Run:
         owned = system.read()
         start.require_finite(system, owned)
         self.adopt(owned)
+        if self._indicator is not None:
+            self._indicator.take_fields(self.state)
         self._fingerprint, self._write_is_due = system.fingerprint(), False
 
     def adopt(self, owned: Array) -> None:

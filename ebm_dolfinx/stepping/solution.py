@@ -29,6 +29,7 @@ class Polynomial:
 
     Attributes:
         exact_start: Whether the algebraic entries of `start` hold the values at t itself.
+        conditions: In a stored run, the parameters with which it was solved.
     """
 
     t: float
@@ -37,6 +38,7 @@ class Polynomial:
     start: Array
     x: Array
     exact_start: bool = False
+    conditions: Any = None
 
     def at(self, system: System, t: float, effort: bool = False) -> Array:
         """The state at t, or x."""
@@ -126,6 +128,9 @@ class Solution:
         outputs: For each port, the mean of y over each slab, with shape `(m, *u.shape)`. If u is
             a UFL expression, it is y summed over space.
         stats: Counts of the work done, and under "seconds" the time of each phase.
+        error_indicator: For a reduced model, an estimate of its distance from the full one: the
+            largest error of a z1 or z2 field during the run, over that field's largest size.
+            It is 0 for a full model.
     """
 
     t: Array
@@ -138,6 +143,7 @@ class Solution:
     stats: dict[str, Any]
     dissipated_by: dict[str, Array]
     observed: dict[str, Array]
+    error_indicator: float
     _comm: MPI.Comm
     _system: System | None
     _polynomials: list[Polynomial]
@@ -182,6 +188,8 @@ class Solution:
                 f"factorisations, {stats['rejected_steps']} rejected steps, "
                 f"{sum(stats['seconds'].values()):.3g} s",
             ]
+        if self.error_indicator:
+            lines.append(f"reduction   error of about {self.error_indicator:.1e}")
         return "\n  ".join(lines)
 
     def _stored(self) -> tuple[System, list[Polynomial]]:
@@ -254,7 +262,7 @@ class Record:
         for name, output in entry.outputs.items():
             self.columns[f"output/{name}"].frombytes(output.tobytes())
 
-    def solution(self, system: System, stats: dict[str, Any]) -> Solution:
+    def solution(self, system: System, stats: dict[str, Any], error: float = 0.0) -> Solution:
         columns = {name: np.array(values) for name, values in self.columns.items()}
         supplied_by = {name: columns[f"supplied/{name}"] for name in self._supplies}
         supplied = sum(supplied_by.values(), np.zeros(len(self)))
@@ -272,6 +280,7 @@ class Record:
             stats,
             {name: columns[f"dissipated/{name}"] for name in self._losses},
             {name: columns[f"observed/{name}"] for name in self._observed},
+            error,
             system.comm,
             system if self.polynomials else None,
             list(self.polynomials),

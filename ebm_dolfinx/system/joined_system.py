@@ -149,6 +149,8 @@ class JoinedSystem(System):
             n in system.checked_losses for system in systems for n in system.operators().losses
         ]
         self.writes_lazily = all(system.writes_lazily for system in systems)
+        self.is_curved = any(system.is_curved for system in systems)
+        self._unreduced: JoinedSystem | None = None
         self._sources: list[Operators] = []
         self._own_constraints: list[Constraints | None] = []
         self.checked_losses = list(itertools.compress(self.operators().losses, tested))
@@ -162,6 +164,26 @@ class JoinedSystem(System):
         for system in self._systems:
             system.begin_run()
         self._take_constraints()
+
+    def look_for_edits(self) -> None:
+        for system in self._systems:
+            system.look_for_edits()
+
+    def unreduced(self) -> "JoinedSystem":
+        parts = [system.unreduced() for system in self._systems]
+        if self._unreduced is None and parts != list(self._systems):
+            self._unreduced = JoinedSystem(parts, self._joined, self._law)
+        if self._unreduced is not None:
+            self._unreduced._take_constraints()
+        return self._unreduced or self
+
+    def expand(self, vector: Array) -> Array:
+        full = self._unreduced or self.unreduced()
+        result = np.empty((*vector.shape[:-1], full.layout.local_size))
+        for (system, own), target in zip(self._pairs(), full._embeddings):
+            result[..., target.places] = system.expand(vector[..., own.places])
+        result[..., np.concatenate(full._own)] = vector[..., np.concatenate(self._own)]
+        return result
 
     def operators(self) -> Operators:
         sources = [system.operators() for system in self._systems]

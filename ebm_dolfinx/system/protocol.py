@@ -226,13 +226,23 @@ class Stored(NamedTuple):
     values: Array
 
 
+class SpotCheck(NamedTuple):
+    """The full residual in a few rows, as a multiple of that in runs of known error and span."""
+
+    residual: float
+    error: float
+    span: float
+
+
 class System(ABC):
     """A semi-discrete energy-based system. Every method is collective."""
 
     layout: Layout
     constraints: Constraints | None = None
-    #: Whether writing the fields costs so much more than a step that it waits until asked for.
+    #: Whether writing the fields costs so much that it waits while nobody can look at them.
     writes_lazily: bool = False
+    #: Whether `expand` is not linear.
+    is_curved: bool = False
     #: Whether the start is a projection anyway, and may be moved onto the constraints unasked.
     projects_start: bool = False
     #: Whether H depends on t.
@@ -255,6 +265,21 @@ class System(ABC):
 
         Only this call may replace `constraints`.
         """
+
+    def look_for_edits(self) -> None:  # noqa: B027
+        """The user's code has run. Take up what `operators` finds too costly to look for."""
+
+    def unreduced(self) -> "System":
+        """The system that this one approximates: itself, unless some part is reduced."""
+        return self
+
+    def expand(self, vector: Array) -> Array:
+        """The local vector of `unreduced` for a local one. Several rows, too, unless curved."""
+        return vector
+
+    def spot_check(self, points: Points, weights: Array) -> SpotCheck | None:
+        """For the weighted mean of the residual at these points, if there are runs to compare."""
+        return None
 
     @abstractmethod
     def operators(self) -> Operators:
