@@ -31,10 +31,13 @@ DISC, OUTLET = 1, 2
 REFERENCE = {"largest drag": 2.950921575, "largest lift": 0.47795, "pressure difference": -0.1116}
 
 
-def channel(across, rings, along):
-    """Curved quadrilaterals: graded rings from the disc out to a box, and a block behind it."""
+def channel(across, around, rings, along):
+    """Curved quadrilaterals: graded rings from the disc out to a box, and a block behind it.
+
+    The box has `across` cells on its side in the wake, and `around` on each of the others.
+    """
     corners = np.array([0.4, 0.4 + HEIGHT * 1j, HEIGHT * 1j, 0, 0.4])
-    turn = np.linspace(0, 4, 8 * across + 1)
+    turn = np.append(np.arange(2 * across) / (2 * across), np.linspace(1, 4, 6 * around + 1))
     box = np.interp(turn, range(5), corners)
     circle = CENTRE + RADIUS * np.exp(0.5j * np.pi * (turn - 0.5))
 
@@ -57,7 +60,7 @@ def channel(across, rings, along):
     return mesh.create_mesh(MPI.COMM_WORLD, cells, element, points)
 
 
-def run(cells=(6, 5, 12), order=4, end=8.0, steps=200):
+def run(cells=(8, 4, 7, 11), order=4, end=8.0, steps=160):
     domain = channel(*cells)
     v = fem.Function(fem.functionspace(domain, ("Lagrange", order, (2,))), name="v")
     p = fem.Function(fem.functionspace(domain, ("Lagrange", order - 1)), name="p")

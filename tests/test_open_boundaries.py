@@ -50,7 +50,7 @@ def test_poiseuille_flow_leaves_through_the_port_and_is_bent_without_it():
 
 
 def test_cylinder_demo_reaches_the_largest_drag_on_a_coarse_mesh():
-    solution, v, p = cylinder.run(cells=(4, 4, 5), end=4.2, steps=21)
+    solution, v, p = cylinder.run(cells=(4, 4, 4, 5), end=4.2, steps=21)
     area = integral(1 * dx(v.function_space.mesh))
     assert area == pytest.approx(2.2 * 0.41 - np.pi * 0.05**2, abs=1e-6)
     drag = cylinder.figures(solution, p)["largest drag"]
