@@ -40,7 +40,7 @@ def solve(
     observe: Mapping[str, Any] | None = None,
     check_start: bool = True,
     project_start: bool = False,
-    iterative: bool = False,
+    iterative: bool | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str | None = None,
     callback: Callable[[Step], object] | None = None,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.model.observables import observers
 from ebm_dolfinx.stepping.run import Run
@@ -41,7 +42,8 @@ class Stepper:
             there. It costs about one step.
         project_start: Whether to move the start onto the constraints and the Dirichlet data,
             however far that is.
-        iterative: Whether to use Krylov and multigrid in place of factorisations.
+        iterative: Whether to use Krylov and multigrid in place of factorisations. By default
+            they are used if the factors would not fit the memory.
         petsc_options: Options for the SNES and its KSP. Those that begin with "spatial_" go to
             the solver of spatial size. The command line overrides them.
         petsc_options_prefix: A prefix for all these options in PETSc's database.
@@ -65,7 +67,7 @@ class Stepper:
         observe: Mapping[str, Any] | None = None,
         check_start: bool = True,
         project_start: bool = False,
-        iterative: bool = False,
+        iterative: bool | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ):
@@ -83,10 +85,12 @@ class Stepper:
             store,
             check_start,
             project_start,
-            iterative,
+            bool(iterative),
             petsc_options or {},
             petsc_options_prefix or "",
         )
+        if iterative is None:
+            settings.iterative = not factors_fit(system, settings.degree)
         if t0 is None:
             t0 = next((float(clock.value) for clock in system.clocks()), 0.0)
         if not math.isfinite(real_number(t0)):

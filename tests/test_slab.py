@@ -1,7 +1,5 @@
 """The slab equations and their solver."""
 
-from contextlib import nullcontext
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -218,7 +216,7 @@ def test_iterative_path_gives_the_direct_result(k):
 @pytest.mark.parallel
 @pytest.mark.parametrize("storage", [1.0, 0.0])
 def test_iterative_path_splits_fields_on_unlike_spaces(storage):
-    """With no storage, p has no diagonal block for a multiplicative split to work on."""
+    """With no storage, p has no diagonal block of its own."""
     domain, states = square(12), []
     for iterative in (False, True):
         u, p = function(domain, ("Lagrange", 2), values=bump), function(domain, name="p")
@@ -232,9 +230,7 @@ def test_iterative_path_splits_fields_on_unlike_spaces(storage):
                 (e[u] * phi[u] + e[q] * phi[q] + storage * e[p] * phi[p]) * dx
             ),
         )
-        falls_back = iterative and not storage
-        with pytest.warns(ebm.EBMWarning, match="is factorised") if falls_back else nullcontext():
-            solution = ebm.solve(model, [0, 1e-3, 2e-3], iterative=iterative)
+        solution = ebm.solve(model, [0, 1e-3, 2e-3], iterative=iterative)
         states.append(u)
         assert relative_defect(solution) < 1e-10
     assert distance(*states) < 1e-11
@@ -250,12 +246,11 @@ def test_multigrid_iterations_hardly_grow_with_the_mesh():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("iterative", "end"), [(False, 2e-3), (False, 2e-2), (True, 2e-3)])
+@pytest.mark.parametrize(
+    ("iterative", "end"), [(False, 2e-3), (False, 2e-2), (True, 2e-3), (True, 2e-2)]
+)
 def test_large_model_with_dirichlet_data_matches_one_rank(iterative, end):
-    """On two ranks, direct solves use overlapping local factors, and MUMPS for the step to 2e-2.
-
-    That step is too long for the iterative path.
-    """
+    """Within the step to 2e-2, the coefficients change several-fold."""
     energies = []
     for comm in (WORLD, MPI.COMM_SELF):
         domain = square(80, comm)

@@ -1,13 +1,16 @@
 """The Functions that compiled forms read, and their places in the layout."""
 
-from collections.abc import Iterable, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.forms.spaces import spaces_of
 from ebm_dolfinx.system.layout import Block, Kind, Layout, unique_names
 
 
@@ -30,6 +33,7 @@ class Workspace:
         slots: For each work Function, its place.
         rows: For each stand-in, the block whose rows it tests.
         doubles: For each of the user's float32 Constants, the float64 one that the forms read.
+        preconditioners: For a block, what assembles the user's matrix to precondition it with.
     """
 
     def __init__(
@@ -47,6 +51,13 @@ class Workspace:
             block_of(field.function_space, self.names[field], kind)
             for kind, fields in kinds.items()
             for field in fields
+        ]
+        self.preconditioners: dict[int, Callable[[], Matrix]] = {}
+        blocks = [
+            dataclasses.replace(
+                block, preconditioner=functools.partial(_assembled, self.preconditioners, i)
+            )
+            for i, block in enumerate(blocks)
         ]
         meshes = (field.function_space.mesh for field in self.fields)
         self.meshes = list({id(mesh): mesh for mesh in meshes}.values())
@@ -95,14 +106,19 @@ class Workspace:
             self.clock.value = t
 
 
+def _assembled(assemblers: dict[int, Callable[[], Matrix]], block: int) -> Matrix | None:
+    return assemblers[block]() if block in assemblers else None
+
+
 def block_of(space: fem.FunctionSpace, name: str, kind: Kind) -> Block:
     index_map, width = space.dofmap.index_map, space.dofmap.index_map_bs
     size = index_map.size_local * width
     ghosts = (index_map.ghosts[:, None] * width + np.arange(width)).ravel()
     name = f"the effort of {name}" if kind == "effort" else name
-    if not space.ufl_element().is_mixed:
-        return Block(name, kind, size, ghosts, width, separate=space.ufl_element().is_real)
+    element, spaces = space.ufl_element(), functools.cache(functools.partial(spaces_of, space))
+    if not element.is_mixed:
+        return Block(name, kind, size, ghosts, width, separate=element.is_real, spaces=spaces)
     parts: Indices = np.zeros(size + len(ghosts), dtype=np.intp)
     for part in range(space.num_sub_spaces):
         parts[space.sub(part).dofmap.list] = part
-    return Block(name, kind, size, ghosts, width, parts[:size], space.num_sub_spaces)
+    return Block(name, kind, size, ghosts, width, parts[:size], space.num_sub_spaces, spaces=spaces)

@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ebm_dolfinx._errors import warn
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.linear import options
@@ -45,16 +44,8 @@ def _singular(names: str) -> SlabFailure:
     return SlabFailure(f"the equations are singular: they do not determine {names}", singular=True)
 
 
-def _has_zero_on_diagonal(mat: PETSc.Mat) -> bool:
-    diagonal = mat.getDiagonal()
-    diagonal.abs()
-    least = diagonal.min()[1]
-    diagonal.destroy()
-    return bool(least == 0)
-
-
 class Factorization:
-    """Holds the factors, or the multigrid hierarchy, of one matrix. All methods are collective.
+    """Holds the factors, or the user's solver, for one matrix. All methods are collective.
 
     Args:
         is_complex: Whether the pieces are those of a complex matrix. Its two `copies` are then the
@@ -82,7 +73,6 @@ class Factorization:
         self._inverse = np.zeros((0, 0))
         self._ksp: PETSc.KSP | None = None
         self._source: PETSc.Mat | None = None
-        self._blocked: PETSc.Mat | None = None
         self._vectors: list[PETSc.Vec] = []
 
     @property
@@ -110,8 +100,6 @@ class Factorization:
                     self._scaled_for = tau
                 error = self._set_up(method, self._real(pieces))
             if method.accuracy is None or self.accuracy <= method.accuracy:
-                if method.notice and index != first:
-                    warn(method.notice)
                 if index != first:
                     self._chosen_for = tau
                 self._method = index
@@ -189,11 +177,8 @@ class Factorization:
             rhs = matrix @ self._probe
         else:
             mat = self._assembly.sparse(pieces)
-            if method.needs_diagonal and _has_zero_on_diagonal(mat):
-                self.accuracy = np.inf
-                return self._probe
             with options.defaults(self._prefix, method.options):
-                self._set_up_ksp(mat, method)
+                self._set_up_ksp(mat)
             if method.accuracy is None:
                 self._require_set_up()
                 return self._probe
@@ -203,21 +188,17 @@ class Factorization:
             rhs = b.array_r.copy()
         return self._judged((self._solve_scaled(rhs) - self._probe)[self._assembly.position])
 
-    def _set_up_ksp(self, mat: PETSc.Mat, method: Method) -> None:
+    def _set_up_ksp(self, mat: PETSc.Mat) -> None:
         if mat is not self._source:
             self._close_solver()
-        if method.blocked and self._assembly.block_size > 1:
-            self._blocked = mat.convert("baij", self._blocked or PETSc.Mat())
         if self._ksp is None:
             self._source, self._vectors = mat, list(mat.createVecs())
             self._ksp = PETSc.KSP().create(mat.comm)
             self._ksp.setOptionsPrefix(self._prefix)
-            self._ksp.setOperators(self._blocked or mat)
+            self._ksp.setOperators(mat)
             self._ksp.setFromOptions()
             if self._ksp.pc.getType() == "fieldsplit":
                 self._name_splits(self._ksp.pc)
-        if method.prepare is not None:
-            method.prepare(self._ksp.pc, mat)
         self._ksp.setUp()
         self._ksp.pc.setUpOnBlocks()
 
@@ -263,14 +244,14 @@ class Factorization:
         mat = self._assembly.sparse(pieces)
         mat.shift(_NULL_SHIFT)
         with options.defaults(self._prefix, method.options or {"pc_type": "svd"}):
-            self._set_up_ksp(mat, method)
+            self._set_up_ksp(mat)
         vector = np.nan_to_num(self._solve_scaled(self._probe))[self._assembly.position]
         self._close_solver()
         return np.asarray(vector)
 
     def _close_solver(self) -> None:
-        for item in (self._ksp, self._blocked, *self._vectors):
+        for item in (self._ksp, *self._vectors):
             if item is not None:
                 item.destroy()
-        self._ksp = self._blocked = self._source = None
+        self._ksp = self._source = None
         self._vectors = []

@@ -1,6 +1,6 @@
 """The ways to solve with an assembled matrix, in order of speed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -36,11 +36,7 @@ class Method(NamedTuple):
     Attributes:
         options: PETSc options, or None for a dense inverse or our own factors.
         accuracy: The error that a test solve may have; None for no test.
-        blocked: Whether to store the matrix by nodes (BAIJ).
         sweeps: Rounds of scaling single rows and columns.
-        prepare: Does what options cannot, before each set-up of the preconditioner.
-        notice: A warning to give on falling back to this method.
-        needs_diagonal: Whether a zero on the diagonal rules it out. GAMG would crash on one.
         frontal: Whether to use our own multifrontal factors.
         single: Whether those have single precision.
         eliminates: Whether they leave out fields that need only a solve with a mass matrix.
@@ -48,11 +44,7 @@ class Method(NamedTuple):
 
     options: Mapping[str, Any] | None
     accuracy: float | None
-    blocked: bool = False
     sweeps: int = 0
-    prepare: Callable[[PETSc.PC, PETSc.Mat], None] | None = None
-    notice: str = ""
-    needs_diagonal: bool = False
     frontal: bool = False
     single: bool = False
     eliminates: bool = False

@@ -1,6 +1,5 @@
 """A layout taken apart into its groups, and blocks of local matrices as PETSc's matrices."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -10,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._types import Array, Indices, Matrix
-from ebm_dolfinx.linear import options
 from ebm_dolfinx.system.layout import Layout
 
 
@@ -33,6 +31,10 @@ class Part(NamedTuple):
         return int(self.bounds[self.rank + 1] - self.bounds[self.rank])
 
     @property
+    def first(self) -> int:
+        return int(self.bounds[self.rank])
+
+    @property
     def owned(self) -> Indices:
         return self.local[: self.size]
 
@@ -52,12 +54,16 @@ def part_of(layout: Layout, owned: Indices) -> Part:
     return Part(local, numbers[local].astype(PETSc.IntType), bounds, rank)
 
 
+def with_global_columns(block: Matrix, columns: Part) -> Matrix:
+    shape = block.shape[0], int(columns.bounds[-1])
+    return sp.csr_array((block.data, columns.numbers[block.indices], block.indptr), shape)
+
+
 def owned_rows(comm: MPI.Comm, block: Matrix, rows: Part, columns: Part) -> Matrix:
     """The sum over the ranks of a block in the parts' local order, with global columns."""
     if comm.size == 1:
         return block
-    shape = block.shape[0], int(columns.bounds[-1])
-    block = sp.csr_array((block.data, columns.numbers[block.indices], block.indptr), shape)
+    block = with_global_columns(block, columns)
     ghosts = block[rows.size :].tocoo()
     numbers = rows.numbers[rows.size + ghosts.row]
     owners = np.searchsorted(rows.bounds, numbers, side="right") - 1
@@ -68,7 +74,7 @@ def owned_rows(comm: MPI.Comm, block: Matrix, rows: Part, columns: Part) -> Matr
     if received := [letter for letter in comm.alltoall(letters) if letter is not None]:
         i, j, values = map(np.concatenate, zip(*received))
         mine.sort_indices()
-        places = (i - rows.bounds[rows.rank]).astype(j.dtype), j
+        places = (i - rows.first).astype(j.dtype), j
         mine = mine + sp.csr_array((values, places), mine.shape)
     return mine
 
@@ -106,13 +112,17 @@ def summed(layout: Layout, part: Part, shares: Array) -> Array:
     return layout.with_ghosts(layout.summed(local))[part.local]
 
 
-def make_ksp(mat: PETSc.Mat, prefix: str, settings: Mapping[str, Any]) -> PETSc.KSP:
-    """A solver that is set up, with these options unless the user has given others."""
-    ksp = PETSc.KSP().create(mat.comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(mat)
-    with options.defaults(prefix, settings):
-        ksp.setFromOptions()
-        ksp.setUp()
-        ksp.pc.setUpOnBlocks()
-    return ksp
+def rows_of(mat: PETSc.Mat) -> Matrix:
+    """The owned rows, with global columns."""
+    return sp.csr_array(mat.getValuesCSR()[::-1], (mat.getLocalSize()[0], mat.getSize()[1]))
+
+
+def matrix_product(comm: MPI.Comm, left: Matrix, right: Matrix, owned_columns: int) -> Matrix:
+    """Of two matrices that are given by their owned rows. Collective."""
+    first = petsc_matrix(comm, left, right.shape[0])
+    second = petsc_matrix(comm, right, owned_columns)
+    product = first.matMult(second)
+    rows = rows_of(product)
+    for mat in (first, second, product):
+        mat.destroy()
+    return rows

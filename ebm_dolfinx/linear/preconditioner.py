@@ -4,10 +4,11 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Pins
 from ebm_dolfinx.linear.factorization import Factorization
-from ebm_dolfinx.linear.methods import direct_methods, is_dense
-from ebm_dolfinx.linear.multigrid import multigrid_methods
+from ebm_dolfinx.linear.iterative import Iterative
+from ebm_dolfinx.linear.methods import Method, direct_methods, is_dense
 from ebm_dolfinx.linear.splitting import Splitting, split
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.jacobian import Jacobian
@@ -67,19 +68,21 @@ class Preconditioner:
             self._splitting = Splitting(np.eye(k), matrix, np.eye(k), [slice(0, k)])
         else:
             self._splitting = split(matrix, self.exact)
-        self._factors: list[Factorization] = []
+        self._factors: list[Factorization | Iterative] = []
         self._tables: list[Array] = []
         self.shift: float | None = None
         for block in self._splitting.blocks if self.exact else self._splitting.blocks[:1]:
             table, copies = self._splitting.triangle[block, block], block.stop - block.start
             is_pair = copies == 2 and not self.whole
-            if iterative:
-                methods = multigrid_methods(layout, prefix)
+            factor: Factorization | Iterative
+            if iterative and not options.is_set(prefix, "pc_type"):
+                factor = Iterative(layout, pins_of(slab), prefix)
             else:
                 methods = direct_methods(layout, copies, prefix, self.exact or not single)
-            factor = Factorization(
-                layout, copies, pins_of(slab), methods, prefix, is_complex=is_pair
-            )
+                methods = [Method({"ksp_type": "preonly"}, None)] if iterative else methods
+                factor = Factorization(
+                    layout, copies, pins_of(slab), methods, prefix, is_complex=is_pair
+                )
             self._factors.append(factor)
             self._tables.append(table[:1, :1] + 1j * table[1, 0] if is_pair else table)
             if copies == 1:
@@ -100,12 +103,23 @@ class Preconditioner:
         """The relative error of a solve with the Jacobian that was factorised."""
         return max(factor.accuracy for factor in self._factors) if self.exact else 1.0
 
+    def ignore_users_form(self) -> None:
+        """For steps far shorter than those that it was written for."""
+        for factor in self._factors:
+            if isinstance(factor, Iterative):
+                factor.uses_users_form = False
+
     def set_up(self, jacobian: Jacobian) -> None:
         with self._statistics.phases["factorization"]:
             self._statistics.counts["factorizations"] += 1
             self.jacobian = jacobian
             for table, factor in zip(self._tables, self._factors):
-                factor.factor(jacobian.pieces(table), jacobian.tau or 1.0)
+                if isinstance(factor, Iterative):
+                    factor.set_up(
+                        jacobian.by_effort, jacobian.by_state, table.item() * jacobian.tau
+                    )
+                else:
+                    factor.factor(jacobian.pieces(table), jacobian.tau or 1.0)
             if self._counts_price:
                 self._count_price(jacobian)
 

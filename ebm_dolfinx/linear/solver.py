@@ -6,14 +6,17 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Assembly
 from ebm_dolfinx.linear.callbacks import Callbacks
+from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of
+from ebm_dolfinx.linear.progress import Progress
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
-from ebm_dolfinx.slab.jacobian import Jacobian
+from ebm_dolfinx.slab.jacobian import CompactJacobian, Jacobian
 
 #: The Jacobian of a chord step is stale by about this much, so a closer solve gains nothing.
 _CHORD_RTOL = 0.05
@@ -23,6 +26,8 @@ _NEWTON_RTOL = 1e-4
 _ASSEMBLED_RTOL = 1e-10
 #: Our preconditioners converge within this many Krylov iterations or not at all; others may not.
 _MAX_ITERATIONS, _MAX_ASSEMBLED_ITERATIONS = 100, 10000
+#: Multigrid may need more, and is stopped long before if it gets nowhere.
+_MAX_MULTIGRID_ITERATIONS = 500
 #: Factors that pass the test solve to this accuracy leave only round-off in a linear slab.
 _EXACT = 1e-9
 #: Factors that are worse than this need a Krylov method around them to give a Newton correction.
@@ -38,6 +43,9 @@ class LinearSolver:
 
     The KSP sees unknowns divided by their field's size, so that its norms mean the same in any
     units. If the user names a `pc_type`, it gets the assembled slab matrix instead.
+
+    Attributes:
+        may_factorise: Whether factors, if they fit the memory, take over where multigrid fails.
     """
 
     def __init__(
@@ -48,10 +56,13 @@ class LinearSolver:
         prefix, layout = ksp.getOptionsPrefix() or "", slab.layout
         self._chooses_type = not options.is_set(prefix, "ksp_type")
         self._chooses_rtol = not options.is_set(prefix, "ksp_rtol")
+        self._has_own_cycles = not options.is_set(spatial, "pc_type")
+        self.may_factorise = self._has_own_cycles and not options.is_set(prefix, "ksp_max_it")
         self.jacobian: Jacobian | None = None
         self._last_resort: Preconditioner | None
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
+        self._floors, self._floors_for = np.zeros(len(layout.group_names)), (np.nan, np.nan)
         self._shape = (slab.k, layout.size)
 
         sizes = [(slab.k * layout.size, None)] * 2
@@ -67,6 +78,11 @@ class LinearSolver:
         ksp.setOperators(self.shell)
         ksp.setType("gmres")
         limit = _MAX_ITERATIONS if self._assembly is None else _MAX_ASSEMBLED_ITERATIONS
+        self._progress = Progress()
+        if iterative and self._assembly is None:
+            limit = _MAX_MULTIGRID_ITERATIONS
+            if not options.is_set(prefix, "ksp_max_it"):
+                ksp.addConvergenceTest(self._progress.test)
         ksp.setTolerances(rtol=_ASSEMBLED_RTOL, atol=0.0, max_it=limit)
 
     @property
@@ -111,15 +127,24 @@ class LinearSolver:
         if not true:
             self.preconditioner = self._usual
         whole = self.preconditioner.whole or self._assembly is not None
+        # Two Jacobians at once would set the peak of the memory.
         self.jacobian = None
-        jacobian = self._slab.jacobian(x, frozen=not (true or whole))
+        vars(self.preconditioner).pop("jacobian", None)
+        jacobian = self._linearised(x, frozen=not (true or whole))
         if self._assembly is not None:
             self._slab.statistics.counts["factorizations"] += 1
             self._ksp.setOperators(self._assembly.sparse(jacobian.pieces(jacobian.matrix)))
         elif whole:
             self.preconditioner.set_up(jacobian)
         else:
-            self.preconditioner.set_up(self._slab.jacobian(x, frozen=True) if true else jacobian)
+            try:
+                frozen = self._linearised(x, frozen=True) if true else jacobian
+                self.preconditioner.set_up(frozen)
+            except SlabFailure as failure:
+                if not (self._iterative and self._has_own_cycles):
+                    raise
+                self._turn_to_factors(failure.reason)
+                return self.renew(x, true)
         self.jacobian = jacobian
 
     def solve(self, rhs: Array, sizes: Array | None = None, rtol: float | None = None) -> Array:
@@ -160,10 +185,9 @@ class LinearSolver:
         solution = self.solve(residual, sizes, _NEWTON_RTOL)
         if self._ksp.reason < 0 and not self.preconditioner.whole and self._assembly is None:
             if self._iterative:
-                raise SlabFailure(
-                    "the Krylov solver did not converge; multigrid may not suit this model, so "
-                    "choose a preconditioner with 'spatial_' options or leave out `iterative`"
-                )
+                self._turn_to_factors(self._progress.complaint(self._ksp))
+                self.renew(x, true=True)
+                return self.newton_correction(x, residual, sizes)
             if self._last_resort is None:
                 self._last_resort = Preconditioner(self._slab, self._spatial_prefix, whole=True)
             self.preconditioner = self._last_resort
@@ -192,6 +216,22 @@ class LinearSolver:
             self._assembly.close()
         for petsc_object in (self.shell, self._rhs, self._solution):
             petsc_object.destroy()
+
+    def _linearised(self, x: Array, frozen: bool) -> Jacobian:
+        jacobian = self._slab.jacobian(x, frozen)
+        return CompactJacobian.of(jacobian) if self._iterative else jacobian
+
+    def _turn_to_factors(self, reason: str) -> None:
+        """For good, since multigrid would only fail again. Or `SlabFailure`."""
+        cure = "give the Model a `preconditioner` form or choose one with 'spatial_' options"
+        if not self.may_factorise:
+            raise SlabFailure(f"{reason}; {cure}, or pass iterative=False")
+        if not factors_fit(self._slab.system, self._slab.k):
+            raise SlabFailure(f"{reason}, and factors would not fit the memory; {cure}")
+        self._close_preconditioners()
+        self._iterative = False
+        self._make_preconditioner()
+        warn(f"From now on a matrix is factorised, since {reason}. To avoid that, {cure}.")
 
     def _stage(self, rhs: Array, weights: Array) -> Array:
         """A solve of spatial size, as the slab's solve along an eigenvector of A."""
@@ -240,7 +280,25 @@ class LinearSolver:
         if (sizes <= _AT_REST).any():
             found = self._slab.layout.peaks(self.preconditioner.apply(rhs))[0]
             sizes = np.maximum(sizes, np.nan_to_num(found, posinf=0.0))
+        if self._iterative:
+            sizes = np.maximum(sizes, self._multiplier_sizes(sizes))
         return np.where(sizes > _NO_SIZE, sizes, sizes.max() if sizes.max() > _NO_SIZE else 1.0)
+
+    def _multiplier_sizes(self, sizes: Array) -> Array:
+        """What lumped z3 would be if the terms of the equations did not cancel.
+
+        The multiplier of a null space is mostly zero, and its round-off must not rule the norm.
+        """
+        slab, layout = self._slab, self._slab.layout
+        is_multiplier = layout.separate_groups & ~layout.differential_groups
+        if is_multiplier.any() and self._floors_for != (slab.t, slab.tau):
+            assert self.jacobian is not None
+            signs = np.random.default_rng(layout.comm.rank).choice([-1.0, 1.0], (2, *self._shape))
+            terms = self.jacobian.apply(signs[0] * (sizes * ~is_multiplier)[layout.group])
+            found = layout.peaks(self.preconditioner.apply(signs[1] * terms))[0]
+            self._floors = is_multiplier * np.nan_to_num(found, posinf=0.0)
+            self._floors_for = slab.t, slab.tau
+        return self._floors
 
     def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.jacobian is not None

@@ -36,6 +36,7 @@ class Statement(NamedTuple):
     t: fem.Constant | None
     entity_maps: list[Any]
     invariants: dict[str, ufl.Form]
+    preconditioner: FormOf | None = None
 
 
 def checked_fields(**kinds: Any) -> list[list[fem.Function]]:

@@ -13,6 +13,7 @@ from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.dirichlet import Boundary
 from ebm_dolfinx.forms.form_system import FormSystem
+from ebm_dolfinx.forms.given_blocks import give_blocks
 from ebm_dolfinx.forms.invariants import FormInvariants
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model import checks, statement
@@ -58,6 +59,8 @@ class Model(BaseModel):
             orthogonal to them, so `{p: 1.0}` gives a pressure of zero mean.
         invariants: Further functionals of z1 and z2 that the equations conserve, by name. Each
             step then keeps them to round-off.
+        preconditioner: A form of `(e, phi)`, as r is. With `iterative=True`, multigrid for a
+            field is built on its own block of this form, if it has one. Results do not change.
         check_structure: Whether to test j and r on random efforts, now and whenever a parameter
             in them has changed.
         entity_maps, jit_options, form_compiler_options: As for `fem.form`.
@@ -82,6 +85,7 @@ class Model(BaseModel):
         t: fem.Constant | None = None,
         nullspace: Mapping[fem.Function, Any] | None = None,
         invariants: Mapping[str, ufl.Form] | None = None,
+        preconditioner: statement.FormOf | None = None,
         check_structure: bool = True,
         entity_maps: Sequence[Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -117,6 +121,7 @@ class Model(BaseModel):
             t,
             list(entity_maps or ()),
             statement.checked_functionals("invariants", invariants or {}),
+            preconditioner,
         )
         workspace = Workspace(z1, z2, z3, t)
         compiler = Compiler(workspace.layout.comm, jit_options, form_compiler_options, entity_maps)
@@ -168,6 +173,9 @@ def _compile(stated: statement.Statement, workspace: Workspace, compiler: Compil
         if item.name in ports:
             raise EBMError(f"A Port and Dirichlet data are both named '{item.name}'. Rename one.")
 
+    if stated.preconditioner is not None:
+        form = statement.operator_form("`preconditioner`", stated.preconditioner, workspace)
+        give_blocks(form, workspace, compiler)
     system = FormSystem(workspace, compiler, energy, j, losses, ports)
     if stated.invariants:
         forms = {n: statement.invariant_form(n, f, workspace) for n, f in stated.invariants.items()}

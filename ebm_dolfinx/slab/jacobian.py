@@ -123,3 +123,25 @@ class Jacobian:
             for s, rule in self.parts
             if rule is not None
         ]
+
+
+class CompactJacobian(Jacobian):
+    """Sums B and C without zeros, and keeps no table of places: memory counts for more here."""
+
+    @classmethod
+    def of(cls, other: Jacobian) -> "CompactJacobian":
+        return cls(other.layout, other.constraints, other.matrix, other.tau, other.parts)
+
+    def _steady(self, by_state: bool) -> Matrix:
+        size = self.layout.local_size
+        terms: list[Matrix] = []
+        for slope, rule in self.parts:
+            if rule is not None or slope.by_state != by_state:
+                continue
+            if (slope.rows[1:] < slope.rows[:-1]).any():
+                terms.append(matrix_of([slope], size))
+                continue
+            start = np.searchsorted(slope.rows, np.arange(size + 1, dtype=slope.rows.dtype))
+            entries = slope.values[0], slope.columns, start.astype(slope.columns.dtype)
+            terms.append(sp.csr_array(entries, (size, size)))
+        return sum(terms[1:], terms[0])

@@ -19,6 +19,7 @@ from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear import parts
 from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Points, Slope, matrix_of
 
 #: A residual below this share of its terms is round-off. It must be so small because a smooth
@@ -156,29 +157,52 @@ class Instant:
         step = np.zeros(layout.size)
         if not anywhere(layout.comm, residual[rows.owned].any()):
             return step
-        block = parts.owned_rows(layout.comm, self._b[rows.local][:, columns.local], rows, columns)
-        diagonal = block.diagonal(int(columns.bounds[columns.rank]))
-        is_used = (diagonal != 0) & self._has_row[rows.owned] & self._is_free[columns.owned]
-        scale = is_used / np.sqrt(np.where(is_used, abs(diagonal), 1.0))
-        mat = parts.petsc_matrix(layout.comm, block, columns.size)
-        x, b = mat.createVecs()
-        x.array_w[:], b.array_w[:] = scale, scale * np.sign(diagonal)
-        mat.diagonalScale(b, x)
-        b.array[:] *= residual[rows.owned]
-        ksp = PETSc.KSP().create(layout.comm)
-        ksp.setOperators(mat)
-        ksp.setType("cg")
-        ksp.pc.setType("none")
-        for gain, limit in (_FIRST_GAIN, _FIRST_ITERATIONS), (rtol, _MOST_ITERATIONS):
-            ksp.setTolerances(rtol=gain, atol=0.0, max_it=limit)
-            ksp.solve(b, x)
-            ksp.setInitialGuessNonzero(True)
-            if not (is_solved := ksp.reason > 0 or b.norm() == 0):
-                break
-        step[columns.owned] = scale * x.array_r
-        for item in (ksp, mat, x, b):
-            item.destroy()
+        is_used = self._has_row[rows.owned] & self._is_free[columns.owned]
+        step[columns.owned], is_solved = mass_solve(
+            layout, self._b, (rows, columns), residual[rows.owned], rtol, is_used
+        )
         return step if is_solved else None
+
+
+def mass_solve(
+    layout: Layout,
+    matrix: Matrix,
+    pair: tuple[parts.Part, parts.Part],
+    rhs: Array,
+    rtol: float = _CLOSE,
+    is_used: Indices | None = None,
+) -> tuple[Array, bool]:
+    """CG on a square block of a local matrix, and whether it converged. Collective.
+
+    Args:
+        is_used: The rows and columns to keep, of a block that may turn out to be no mass matrix.
+    """
+    rows, columns = pair
+    block = parts.owned_rows(layout.comm, matrix[rows.local][:, columns.local], rows, columns)
+    block.eliminate_zeros()
+    diagonal = block.diagonal(columns.first)
+    kept = (diagonal != 0) & (True if is_used is None else is_used)
+    scale = kept / np.sqrt(np.where(kept, abs(diagonal), 1.0))
+    mat = parts.petsc_matrix(layout.comm, block, columns.size)
+    x, b = mat.createVecs()
+    x.array_w[:], b.array_w[:] = scale, scale * np.sign(diagonal)
+    mat.diagonalScale(b, x)
+    b.array[:] *= rhs
+    ksp = PETSc.KSP().create(layout.comm)
+    ksp.setOperators(mat)
+    ksp.setType("cg")
+    ksp.pc.setType("none")
+    trial = [] if is_used is None else [(_FIRST_GAIN, _FIRST_ITERATIONS)]
+    for gain, limit in [*trial, (rtol, _MOST_ITERATIONS)]:
+        ksp.setTolerances(rtol=gain, atol=0.0, max_it=limit)
+        ksp.solve(b, x)
+        ksp.setInitialGuessNonzero(True)
+        if not (is_solved := ksp.reason > 0 or b.norm() == 0):
+            break
+    solution = scale * x.array_r
+    for item in (ksp, mat, x, b):
+        item.destroy()
+    return solution, is_solved
 
 
 def _sizes(matrix: Matrix, vector: Array) -> Array:

@@ -199,8 +199,9 @@ class Integrator:
 
     @property
     def _start_solver(self) -> start.Solvers:
-        prefix = self._settings.prefix + "start_"
-        return start.Solvers(self.slab, lambda slab: self._make_solver(slab, prefix))
+        settings = self._settings
+        prefixes = settings.prefix + "start_", settings.prefix + "spatial_"
+        return start.Solvers(self.slab, settings.petsc_options, prefixes, settings.iterative)
 
     def _make_solver(self, slab: Slab, prefix: str) -> SlabSolver:
         settings = self._settings

@@ -1,23 +1,23 @@
 """The start of a run: checks it against the constraints, and finds z3 and the efforts."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import closing, suppress
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import EPSILON, Array
-from ebm_dolfinx.linear.factorization import Factorization, Method
+from ebm_dolfinx.linear.parts import part_of
 from ebm_dolfinx.nonlinear.solver import SlabSolver
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
-from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.slab.scheme import implicit_euler
 from ebm_dolfinx.slab.statistics import Statistics
-from ebm_dolfinx.stepping.instant import Instant
+from ebm_dolfinx.stepping.instant import Instant, mass_solve
 from ebm_dolfinx.system.protocol import Points, System
 
 #: A violation up to this share of a field is taken for interpolation error, and removed.
@@ -34,21 +34,37 @@ _LASTING = 0.1
 _NOISE_MARGIN = 100.0
 #: Up to this many unknowns, factors cost less than the search for a way around them.
 _SMALL = 300
-#: The short step leaves z3 an error near its length, so a Krylov solve need not be much closer.
-_MULTIPLIER_RTOL = 1e-8
+#: From this many on, one Krylov solve in 3D costs less than factors that serve only once.
+_LARGE_IN_3D = 20_000
+#: The short step leaves z3 an error near its length, which two Krylov solves to this stay below.
+_MULTIPLIER_RTOL = 1e-4
 #: If the linearisation misses more than this share of the terms, one solve was not enough.
 _LINEAR = 1e-6
-#: A Krylov method on a mass matrix reaches round-off well within this many iterations.
-_MASS_SOLVE = {"pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}
 #: Keeps the share of a field that is zero throughout from being 0 / 0.
 _NO_SIZE = 1e-280
 
 
-class Solvers(NamedTuple):
-    """The run's own slab, and how to make a solver for another."""
+@dataclass(frozen=True)
+class Solvers:
+    """The run's own slab, and the settings of its solver."""
 
     slab: Slab
-    make: Callable[[Slab], SlabSolver]
+    options: Mapping[str, Any]
+    prefixes: tuple[str, str]
+    iterative: bool
+
+    def __call__(self, slab: Slab, iterative: bool = False) -> SlabSolver:
+        return SlabSolver(slab, self.options, *self.prefixes, self.iterative or iterative)
+
+    def for_euler(self, may_factorise: bool, iterative: bool = False) -> SlabSolver:
+        """Its slab shares the sums of the model's matrices."""
+        slab = copy.copy(self.slab)
+        slab.statistics, slab.k = Statistics(), 1
+        slab.use(implicit_euler())
+        solver = self(slab, iterative)
+        solver.linear.may_factorise &= may_factorise
+        solver.linear.preconditioner.ignore_users_form()
+        return solver
 
 
 class Start(NamedTuple):
@@ -82,22 +98,20 @@ def with_boundary_values(system: System, state: Array, t: float, dt: float, proj
 def with_efforts(system: System, state: Array, t: float) -> Array:
     """The owned state with each z2 effort at its projection: a nonlinear r must start there."""
     layout, operators = system.layout, system.operators()
-    own, effort = np.flatnonzero(layout.mask("z2")), np.flatnonzero(layout.mask("effort"))
     has_z2 = any(block.kind == "z2" for block in layout.blocks)
     if not has_z2 or not any(term.degree for _, op in operators.flows() for term in op.terms):
         return state
     local = layout.with_ghosts(state)[None]
     gradient = layout.summed(operators.gradient.values(Points(local, local, np.array([t]))))
-    mass = sp.coo_array(sp.csr_array(operators.coupling.by_effort)[own][:, effort])
-    others = np.flatnonzero(~layout.mask("z2")[: layout.size])
-    gradient[:, others] = 0.0
-    krylov = Method(_MASS_SOLVE, None)
-    one = np.zeros(1, dtype=np.intp)
-    with closing(Factorization(layout, 1, (others, others), [krylov], "ebm_mass_")) as solver:
-        solver.factor([Piece(own[mass.row], own[mass.col], (one, one), mass.data[None])], 1.0)
-        projection = np.nan_to_num(solver.solve(gradient)[0], posinf=0.0, neginf=0.0)
-    state = state.copy()
-    state[effort[effort < layout.size]] = projection[own[own < layout.size]]
+    state, coupling = state.copy(), sp.csr_array(operators.coupling.by_effort)
+    own, efforts = (
+        [owned for block, owned in zip(layout.blocks, layout.owned) if block.kind == kind]
+        for kind in ("z2", "effort")
+    )
+    for pair in zip(own, efforts, strict=True):
+        rows, columns = (part_of(layout, np.arange(s.start, s.stop)) for s in pair)
+        projection, _ = mass_solve(layout, coupling, (rows, columns), gradient[0, rows.owned])
+        state[columns.owned] = np.nan_to_num(projection, posinf=0.0, neginf=0.0)
     return state
 
 
@@ -130,17 +144,16 @@ def examine(
             return _with_x(system, state, x)
         has_no_hidden = is_singular and instant.is_stiff_everywhere
         del instant
-    # The copy shares the sums of the model's matrices.
-    slab = copy.copy(solvers.slab)
-    slab.statistics, slab.k = Statistics(), 1
-    slab.use(implicit_euler())
-    with closing(solvers.make(slab)) as solver:
-        with suppress(SlabFailure):
-            if not is_singular:
+    is_large = x is not None and layout.dimension == 3 and layout.global_size > _LARGE_IN_3D
+    if not is_singular or x is not None:
+        with closing(solvers.for_euler(False, is_large)) as solver, suppress(SlabFailure):
+            if x is None:
                 (x,) = _euler(solver, state, at_rest(system, state, 1), t, 0.0, dt)
                 return _with_x(system, state, x)
-            if x is not None and (x := _with_multipliers(solver, state, x, t, dt)) is not None:
+            if (x := _with_multipliers(solver, state, x, t, dt)) is not None:
                 return _with_x(system, state, x)
+    # Factors take over from multigrid only to move the start, not to check it.
+    with closing(solvers.for_euler(project)) as solver:
         return _by_short_steps(solver, state, t, dt, project, has_no_hidden)
 
 
@@ -151,7 +164,7 @@ def _with_x(system: System, state: Array, x: Array) -> Start:
 def _with_multipliers(
     solver: SlabSolver, state: Array, x: Array, t: float, dt: float
 ) -> Array | None:
-    """Completes an x that solves the instant, by one linear solve for a very short step."""
+    """Completes an x that solves the instant, by the linear equations of a very short step."""
     slab, linear, layout = solver.slab, solver.linear, solver.slab.layout
     _begin(solver, state, t, 0.0, dt)
     # Round-off in the constraints would come back divided by the step.
@@ -161,8 +174,13 @@ def _with_multipliers(
     residual = slab.residual(moved) - before
     with solver.user_options():
         linear.renew(moved)
-        change = linear.solve(residual, layout.peaks(moved)[0], _MULTIPLIER_RTOL)
-    assert linear.jacobian is not None
+        assert linear.jacobian is not None
+        change = np.zeros_like(moved)
+        for _ in range(2):
+            left = residual - linear.jacobian.apply(change)
+            change += linear.solve(left, layout.peaks(moved - change)[0], _MULTIPLIER_RTOL)
+            if not np.isfinite(layout.peaks(change)).all():
+                return None
     moved -= change
     missed = slab.residual(moved) - before - residual + linear.jacobian.apply(change)
     terms = slab.round_off(abs(moved) + abs(x), linear.jacobian) / EPSILON

@@ -1,8 +1,8 @@
 """Where each unknown sits in a vector, and which rank owns it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -10,13 +10,45 @@ import numpy as np
 from dolfinx import common, la
 
 from ebm_dolfinx._parallel import largest, private
-from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx._types import Array, Indices, Matrix
 
 Kind = Literal["z1", "z2", "z3", "effort"]
 
 
 def _no_indices() -> Indices:
     return np.zeros(0, dtype=np.int64)
+
+
+class Auxiliary(NamedTuple):
+    """A map from a nodal space of this width: its owned rows, with global columns."""
+
+    rows: Matrix
+    owned_columns: int
+    width: int
+
+
+class Space(Protocol):
+    """What multigrid needs to know of a group of unknowns.
+
+    Attributes:
+        places: The owned ones within their block, node by node, `width` to a node.
+        ranks: How many ranks share its mesh.
+        is_nodal, has_curl: Whether it holds values at points, and whether it lies in H(curl).
+    """
+
+    places: Indices
+    width: int
+    ranks: int
+    is_nodal: bool
+    has_curl: bool
+
+    @property
+    def rigid_motions(self) -> Array | None:
+        """An owned row for each, if it could hold a displacement."""
+
+    @property
+    def auxiliary(self) -> tuple[Auxiliary, Auxiliary]:
+        """In H(curl), the discrete gradient and the interpolation of vectors. Collective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +61,9 @@ class Block:
         width: Unknowns per mesh node.
         parts: For a mixed space, the sub-space of each owned unknown.
         separate: Whether each unknown is a quantity of its own, as in a lumped or matrix field.
+        spaces: Gives the space of each part, if the block has a mesh. Collective.
+        preconditioner: Gives this rank's share of the user's matrix to build its multigrid on, in
+            the block's own order, or None. Collective.
     """
 
     name: str
@@ -39,6 +74,8 @@ class Block:
     parts: Indices | None = None
     part_count: int = 1
     separate: bool = False
+    spaces: Callable[[], list[Space]] | None = None
+    preconditioner: Callable[[], Matrix | None] | None = None
 
 
 def unique_names(names: Iterable[str]) -> list[str]:

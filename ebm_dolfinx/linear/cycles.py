@@ -1,0 +1,217 @@
+"""Approximate inverses of one field's matrix: a smoother, a multigrid cycle, or a sum of cycles."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from ebm_dolfinx._parallel import total
+from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx.linear import multigrid, options, parts
+from ebm_dolfinx.system.layout import Auxiliary, Space
+
+#: A linear map of owned vectors. Collective.
+Map = Callable[[Array], Array]
+
+#: A smoother that leaves less than this share of a smooth and of a rough error needs no levels.
+_SMOOTHED = 0.2
+#: Components whose coupling is below this share of the matrix are solved as if they had none.
+_WEAK_COUPLING = 0.1
+#: Raises the diagonal off a null space such as a pressure's constant. Much less would cost the
+#: multiplier of that null space its digits; much more would show beside the lowest true mode.
+_SHIFT = 1e-8
+#: The same for a projected matrix, whose rows may cancel to round-off of the terms in them.
+_PROJECTED_SHIFT = 1e-12
+#: Entries of a transfer below this share of their row are zeros with round-off.
+_ROUND_OFF = 1e-12
+
+_SMOOTHER = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 2}
+_GAMG = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "pc_gamg_coarse_eq_limit": 200,
+}
+_HYPRE = {"ksp_type": "preonly", "pc_type": "hypre"}
+
+
+class Cycles:
+    """Makes maps from each rank's rows of a matrix, and owns their PETSc objects. Collective."""
+
+    def __init__(self, comm: MPI.Comm, may_be_singular: bool):
+        self._comm, self._objects = comm, ExitStack()
+        self._shift = _SHIFT if may_be_singular else 0.0
+
+    def close(self) -> None:
+        self._objects.close()
+
+    def product(self, rows: Matrix, owned_columns: int) -> Map:
+        mat = self.matrix(rows, owned_columns)
+        return self._map(mat.mult, *mat.createVecs())
+
+    def matrix(self, rows: Matrix, owned_columns: int, width: int = 1) -> PETSc.Mat:
+        return self._own(parts.petsc_matrix(self._comm, rows, owned_columns, width))
+
+    def inverse(
+        self, rows: Matrix, part: parts.Part, space: Space | None, is_free: Array, prefix: str
+    ) -> tuple[Map, bool]:
+        """The map, and whether the matrix is like a mass matrix. Empty rows stay out of it."""
+        diagonal = rows.diagonal(part.first)
+        sign = np.where(diagonal < 0, -1.0, 1.0)
+        if (diagonal < 0).any():
+            rows = parts.scaled(rows, sign, None)
+        shift = 0.0 if space is not None and space.has_curl else self._shift
+        added = shift * abs(diagonal) + (diagonal == 0) * self._mean(abs(diagonal))
+        rows, width, motions = rows + parts.diagonal_at(added, part), 1, None
+        if space is not None and space.is_nodal and space.width > 1:
+            rows, width = self._by_nodes(rows, space.width)
+            motions = space.rigid_motions if width > 1 else None
+        mat = self.matrix(rows, part.size, width)
+        del rows
+        sign *= is_free
+        cycle = self._solver(mat, prefix + "smoother_", _SMOOTHER)
+        transfers, smooth = [], is_free * 1.0
+        if space is not None and space.has_curl:
+            transfers = [t for aux in space.auxiliary for t in self._transfers(aux, is_free)]
+            gradient = self._map(transfers[0].mult, *transfers[0].createVecs())
+            smooth = gradient(self._rough(space.auxiliary[0].owned_columns))
+        product = self._map(mat.mult, *mat.createVecs())
+        is_mass = all(
+            self._mean(abs(cycle(product(probe)) - probe)) <= _SMOOTHED * self._mean(abs(probe))
+            for probe in (smooth, is_free * self._rough(part.size))
+        )
+        if transfers and not is_mass:
+            cycle = self._auxiliary_cycle(mat, transfers, cycle, product, prefix)
+        elif not is_mass or _is_tuned(prefix):
+            cycle = self._multigrid(mat, motions, prefix)
+        return (lambda rhs: is_free * cycle(sign * rhs)), is_mass
+
+    def nodal_inverse(
+        self, rows: Matrix, part: parts.Part, width: int, is_free: Array, prefix: str
+    ) -> Map:
+        """For fields on the same nodes, with `width` unknowns at each."""
+        added = self._shift * rows.diagonal(part.first) + (is_free == 0)
+        mat = self.matrix(rows + parts.diagonal_at(added, part), part.size, width)
+        blocked = self._own(mat.convert("baij", PETSc.Mat()))
+        cycle = self._solver(
+            blocked, prefix, multigrid.NODAL_CYCLE, lambda pc: multigrid.build_levels(pc, mat)
+        )
+        return lambda rhs: is_free * cycle(rhs)
+
+    def _by_nodes(self, rows: Matrix, width: int) -> tuple[Matrix, int]:
+        """With whole blocks if the components are coupled, as in elasticity; else with none."""
+        component = np.repeat(
+            (np.arange(rows.shape[0]) % width).astype(np.int8), np.diff(rows.indptr)
+        )
+        couples, sizes = rows.indices % width != component, abs(rows.data)
+        across, whole = total(self._comm, np.array([sizes[couples].sum(), sizes.sum()]))
+        if across > _WEAK_COUPLING * whole:
+            return (sp.csr_array(rows.tobsr((width, width))) if rows.nnz else rows), width
+        rows.data[couples] = 0.0
+        rows.eliminate_zeros()
+        return rows, 1
+
+    def _multigrid(self, mat: PETSc.Mat, motions: Array | None, prefix: str) -> Map:
+        if motions is not None:
+            vectors = [self._own(mat.createVecRight()) for _ in motions]
+            for i, vector in enumerate(vectors):
+                vector.array_w[:] = motions[i]
+                for earlier in vectors[:i]:
+                    vector.axpy(-vector.dot(earlier), earlier)
+                vector.normalize()
+            near_null = PETSc.NullSpace().create(vectors=vectors, comm=self._comm)
+            mat.setNearNullSpace(self._own(near_null))
+        has_hypre = PETSc.Sys.hasExternalPackage("hypre") and not _is_tuned(prefix)
+        return self._solver(mat, prefix, _HYPRE if has_hypre and motions is None else _GAMG)
+
+    def _transfers(self, auxiliary: Auxiliary, is_free: Array) -> list[PETSc.Mat]:
+        """One for each component."""
+        rows = parts.scaled(auxiliary.rows, is_free * 1.0, None)
+        sizes = np.repeat(abs(rows).sum(axis=1), np.diff(rows.indptr))
+        rows.data[abs(rows.data) < _ROUND_OFF * sizes] = 0.0
+        rows.eliminate_zeros()
+        _, owned, width = auxiliary
+        return [self.matrix(rows[:, i::width], owned // width) for i in range(width)]
+
+    def _auxiliary_cycle(
+        self, mat: PETSc.Mat, transfers: list[PETSc.Mat], smoother: Map, product: Map, prefix: str
+    ) -> Map:
+        """Hiptmair and Xu's: a field of H(curl) is a gradient, a nodal vector and a rough rest."""
+        gradients = self._projected_cycle(mat, transfers[0], prefix + "gradients_")
+        vectors = [self._projected_cycle(mat, t, prefix + "vectors_") for t in transfers[1:]]
+
+        def cycle(rhs: Array) -> Array:
+            x = smoother(rhs)
+            for correction in gradients, *vectors, gradients, smoother:
+                x += correction(rhs - product(x))
+            return x
+
+        return cycle
+
+    def _projected_cycle(self, mat: PETSc.Mat, transfer: PETSc.Mat, prefix: str) -> Map:
+        projected = mat.ptap(transfer)
+        rows, (first, last) = parts.rows_of(projected), projected.getOwnershipRange()
+        projected.destroy()
+        squares = parts.rows_of(transfer).power(2)
+        sizes = parts.petsc_matrix(self._comm, squares, last - first)
+        terms, diagonal = sizes.createVecRight(), mat.getDiagonal()
+        sizes.multTranspose(diagonal, terms)
+        added = _PROJECTED_SHIFT * terms.array_r + (terms.array_r == 0)
+        for item in (sizes, terms, diagonal):
+            item.destroy()
+        rows = rows + sp.diags_array(added, offsets=first, shape=rows.shape)
+        cycle = self._multigrid(self.matrix(sp.csr_array(rows), last - first), None, prefix)
+        up = self._map(transfer.mult, *transfer.createVecs())
+        down = self._map(transfer.multTranspose, *transfer.createVecs()[::-1])
+        return lambda rhs: up(cycle(down(rhs)))
+
+    def _solver(
+        self,
+        mat: PETSc.Mat,
+        prefix: str,
+        settings: Mapping[str, Any],
+        prepare: Callable[[PETSc.PC], None] | None = None,
+    ) -> Map:
+        ksp = self._own(PETSc.KSP().create(self._comm))
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(mat)
+        with options.defaults(prefix, settings):
+            ksp.setFromOptions()
+            if prepare is not None and ksp.pc.getType() == "mg":
+                prepare(ksp.pc)
+            ksp.setUp()
+            ksp.pc.setUpOnBlocks()
+        return self._map(ksp.solve, *mat.createVecs())
+
+    def _map(self, apply: Callable[..., None], source: PETSc.Vec, target: PETSc.Vec) -> Map:
+        self._own(source), self._own(target)
+
+        def mapped(values: Array) -> Array:
+            source.array_w[:] = values
+            apply(source, target)
+            return np.array(target.array_r)
+
+        return mapped
+
+    def _own(self, item: Any) -> Any:
+        self._objects.callback(item.destroy)
+        return item
+
+    def _mean(self, values: Array) -> float:
+        amount, count = total(self._comm, np.array([values.sum(), len(values)], float))
+        return float(amount / max(count, 1.0))
+
+    def _rough(self, size: int) -> Array:
+        return np.random.default_rng(self._comm.rank).uniform(-1, 1, size)
+
+
+def _is_tuned(prefix: str) -> bool:
+    """Whether the user has given options for this field's solver."""
+    return any(name.startswith(("pc_", "mg_", "ksp_")) for name in PETSc.Options(prefix).getAll())
