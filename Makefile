@@ -31,7 +31,7 @@ lint: .venv/.lint
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
-bench: .venv/.plot
+bench: .venv/.bench
 	$(PY) benchmarks/run.py $(CASES)
 
 .venv/.%: pyproject.toml tools/setup.sh

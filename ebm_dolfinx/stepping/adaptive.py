@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.slab.terms import flows_read_the_state
 from ebm_dolfinx.stepping import estimate
 from ebm_dolfinx.stepping.control import Controller
@@ -23,6 +25,10 @@ _RINGING = 0.1
 _LOOK_EVERY = 4
 #: Above this share of the tolerance, the error at a kink is worth a closer estimate.
 _SECOND_OPINION = 0.1
+#: Times that are sharp to this share of the step blur nothing that a tolerance could ask for.
+_SHARP = 1e-12
+#: The blur is reported once it lets an error pass of this many tolerances.
+_BLURRED = 10.0
 #: What depends on time is sampled at least this often in a run: twice in each hundredth.
 _SAMPLES = 200
 
@@ -40,6 +46,7 @@ class AdaptiveSteps:
     def __init__(self, trial: Trial, controller: Controller, tolerance: Tolerance, may_damp: bool):
         self._trial, self.controller, self._tolerance = trial, controller, tolerance
         self._may_damp, self._pace = may_damp, Pace()
+        self._is_blurred = self._has_complained = False
         self.duration, self._flows_read_the_state = 0.0, False
 
     def memory(self) -> dict[str, Any]:
@@ -99,8 +106,8 @@ class AdaptiveSteps:
                 controller.rejections = 0
                 raise SlabFailure(
                     f"the step has fallen to {t_end - t:.1e} and {reason}, as when the solution "
-                    "blows up, Dirichlet data jumps at a time that is not among its `jumps`, or "
-                    "min_step is too large"
+                    "blows up, Dirichlet data jumps at a time that is not among its `jumps`, t is "
+                    "too large to resolve a transient, or min_step is too large"
                 )
 
     def _attempt(self, t_end: float) -> Advance | None:
@@ -116,6 +123,8 @@ class AdaptiveSteps:
             floor = np.zeros_like(by_group)
             if report.is_noisy or controller.rejections > 1:
                 floor = _NOISE_MARGIN * slab.tau * solver.noise(x)
+            blur = self._clock_blur(x)
+            floor += blur
             weights = tolerance.weights(by_group, floor, trial.state, end, sizes)
             error, fast = estimate.estimate(slab, solver.linear, x, weights, trial.restarted)
             controller.meets_kinks = trial.auditor.projection.has_met_a_kink
@@ -137,9 +146,34 @@ class AdaptiveSteps:
             rings = is_due and self._damping_could_help()
             rings = rings and estimate.rings(slab, solver.linear, fast, weights, _RINGING)
         advance = trial.book(x)
+        self._is_blurred |= bool((blur * error > _BLURRED * by_group).any())
         if rings:
             self.start_damping()
         return advance
+
+    def complaints(self) -> list[str]:
+        """Warnings that are due. Each is given once."""
+        if self._has_complained or not self._is_blurred:
+            return []
+        self._has_complained = True
+        return [
+            f"Near t = {self._trial.t:g} the rounding of t, not the tolerance, limits the accuracy. "
+            "Count time from the start of the run."
+        ]
+
+    def _clock_blur(self, x: Array) -> Array | float:
+        """How far the state moves within the rounding of the times at which inputs are read."""
+        slab = self._trial.slab
+        rounding = 2 * inward(slab.t, slab.tau)
+        if not self._reads_time or rounding <= _SHARP * slab.tau:
+            return 0.0
+        return np.asarray(rounding * slab.layout.peaks(x)[0] * slab.layout.differential_groups)
+
+    @property
+    def _reads_time(self) -> bool:
+        slab = self._trial.slab
+        data = slab.constraints is not None and not slab.constraints.steady
+        return bool(data or slab.operators.ports or slab.system.clocks())
 
     @property
     def _spacing(self) -> float:
@@ -148,6 +182,5 @@ class AdaptiveSteps:
     def _may_miss_an_input(self) -> bool:
         """Radau's residual is seen at one end only, which can hide a jump as well as a pulse."""
         slab = self._trial.slab
-        reads_time = slab.operators.ports or slab.system.clocks()
         is_long = slab.tau > slab.k * self._spacing
-        return bool(reads_time) and (is_long or slab.scheme.energy_damping == 1)
+        return self._reads_time and (is_long or slab.scheme.energy_damping == 1)

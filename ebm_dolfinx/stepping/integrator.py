@@ -50,7 +50,7 @@ class Integrator:
         self.solver = self._make_solver(self.slab, settings.prefix)
         self.auditor = balance.Auditor(self.slab, automatic=points is None)
         self._invariants = (
-            Invariants(self.solver, self._start_solver) if system.invariants() else None
+            Invariants(self.solver, self._start_solver.make) if system.invariants() else None
         )
         self._trial = Trial(self.slab, self.solver, self.auditor, self._invariants)
         self._resolution = Resolution(self._trial)
@@ -119,6 +119,7 @@ class Integrator:
         if self.adaptive is not None:
             advances = [self.adaptive.advance(end)]
             trial.accept(advances[0])
+            self.notices += self.adaptive.complaints()
         else:
             advances = self._fixed(end)
         for name, supply in supplies.items():
