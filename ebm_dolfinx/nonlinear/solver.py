@@ -109,7 +109,13 @@ class SlabSolver:
         self.history = np.maximum(self.history, sizes)
 
     def solve(
-        self, guess: Array, fallback: Array, *, weights: Array | None = None, verify: bool = False
+        self,
+        guess: Array,
+        fallback: Array,
+        *,
+        weights: Array | None = None,
+        verify: bool = False,
+        hasty: bool = False,
     ) -> Solved:
         """The slab's x and what it cost, or `SlabFailure`.
 
@@ -117,10 +123,12 @@ class SlabSolver:
             fallback: A guess that is poor but safe, such as a state at rest.
             weights: 1 over the error that may be left in each owned unknown.
             verify: Whether to take a new Jacobian and no short cut.
+            hasty: Whether to give up where costly factors fail, since a shorter slab is cheaper.
         """
         self._guesses = [self.slab.constrained(x.copy()) for x in (guess, fallback)]
         self._weights, self._verify, self._was_hard = weights, verify, False
         self._left: Array | None = None
+        self._hasty = hasty and not self.linear.factors_are_cheap
         if self.linear.follow_scheme():
             self._renewal.discard()
         # A failure is ours to report, and PETSc would raise even while it still iterates.
@@ -211,7 +219,7 @@ class SlabSolver:
         goal = self._goal(tolerance)
         iteration = Iteration(linear, norm, self._anderson, self._evaluate, self._advance, goal)
         sizes = slab.layout.peaks(start.x)[0]
-        for _ in range(_RENEWALS):
+        for attempt in range(_RENEWALS):
             counted_from = self._iterations
             best, solved = iteration.chord(start, sizes, fresh)
             if solved and self._was_judged_soundly(norm, start, fresh, iteration.correction):
@@ -219,6 +227,9 @@ class SlabSolver:
                     self._left = _STALLED_SUM * iteration.correction.vector
                 self._review(self._iterations - counted_from, norm, best.x, iteration.correction)
                 return best.x
+            if fresh and self._hasty and not solved and (attempt or best is start):
+                self._renewal.discard()
+                raise SlabFailure("the iteration is too slow")
             if fresh and best is start:
                 break
             start = best = self._first_iterate([best.x]) if solved else best

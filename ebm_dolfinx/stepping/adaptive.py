@@ -94,7 +94,7 @@ class AdaptiveSteps:
                     controller.rejections = 0
                     raise
                 advance, reason = None, failure.reason
-                controller.reject(t_end - t)
+                controller.reject_unsolved(t_end - t)
             if advance is not None:
                 self._pace.note(
                     advance.tau, t - trial.origin, end - t, self._motion, rejections, self._hard
@@ -114,7 +114,9 @@ class AdaptiveSteps:
         trial, tolerance, controller = self._trial, self._tolerance, self.controller
         slab, solver, layout = trial.slab, trial.solver, trial.slab.layout
         allowed = tolerance.for_iteration(trial.state, trial.sizes, solver.history, t_end - trial.t)
-        x, report, left = trial.solve(t_end, allowed, self._spacing)
+        x, report, left = trial.solve(
+            t_end, allowed, self._spacing, controller.may_shorten(t_end - trial.t)
+        )
         self._hard += report.was_hard
         with slab.statistics.phases["error_estimate"], solver.user_options():
             end = slab.end_state(layout.with_ghosts(x))
@@ -157,7 +159,7 @@ class AdaptiveSteps:
             return []
         self._has_complained = True
         return [
-            f"Near t = {self._trial.t:g} the rounding of t, not the tolerance, limits the accuracy. "
+            f"Near t = {self._trial.t:g} the rounding of t exceeds what the tolerance allows. "
             "Count time from the start of the run."
         ]
 

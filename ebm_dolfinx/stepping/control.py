@@ -19,6 +19,8 @@ _MOST_UP, _MOST_DOWN = 9, -13
 _RETREAT = -8
 #: With costly factors, a step is not shortened until its error has reached this share.
 _HOLD_BELOW = 0.8
+#: With costly factors: a step may grow freely, may grow a little, and must shrink at these counts.
+_EASY, _FAIR, _DEAR = 3, 5, 10
 #: The first step is this share of the span, and of the time in which a field would double.
 _FIRST_SHARE = 0.1
 #: However fast the start, the first try is no shorter than this share of the span.
@@ -77,7 +79,14 @@ class Controller:
         )
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
-        gains_little = not report.factors_are_cheap and rungs <= 1 and error < _HOLD_BELOW
+        if not report.factors_are_cheap:
+            rungs = min(rungs, _rungs_by_cost(report.iterations))
+        gains_little = (
+            not report.factors_are_cheap
+            and rungs <= 1
+            and error < _HOLD_BELOW
+            and report.iterations < _DEAR
+        )
         if gains_little or (self.rejections and rungs > 0):
             return True, 0
         return True, min(rungs, self.boldness)
@@ -94,7 +103,14 @@ class Controller:
             self.reject(tau, rungs)
         return accepted
 
-    def reject(self, tau: float, rungs: int = _RETREAT) -> None:
+    def may_shorten(self, tau: float) -> bool:
+        """Whether a slab that is hard to solve should rather be rejected."""
+        return self.rejections < 2 and tau > 2 * self.min_step
+
+    def reject_unsolved(self, tau: float) -> None:
+        self.reject(tau, _RETREAT if self.rejections else _RETREAT // 2)
+
+    def reject(self, tau: float, rungs: int) -> None:
         self.proposal = tau * _RUNG**rungs
         self.rejections += 1
         self.boldness //= 2
@@ -103,6 +119,19 @@ class Controller:
         """Whether, after a rejected slab of length tau, the steps are too short to go on."""
         at_limit = tau <= (1 + _SLACK) * self.min_step
         return at_limit or self.proposal < _shortest(t) or self.rejections > _MOST_REJECTIONS
+
+
+def _rungs_by_cost(iterations: int) -> int:
+    """The iterations of a slab rise faster than its length, so the longest is not the cheapest."""
+    return (
+        _MOST_UP
+        if iterations <= _EASY
+        else 2
+        if iterations <= _FAIR
+        else 0
+        if iterations < _DEAR
+        else -2
+    )
 
 
 def _shortest(t: float) -> float:

@@ -72,7 +72,11 @@ class Trial:
         self._at_rest = start.at_rest(self.slab.system, state, self.slab.k)
 
     def solve(
-        self, t_end: float, weights: Array | None = None, spacing: float = math.inf
+        self,
+        t_end: float,
+        weights: Array | None = None,
+        spacing: float = math.inf,
+        hasty: bool = False,
     ) -> Solved:
         """The slab up to `t_end`, or `SlabFailure`. See `SlabSolver.solve` and `fit_data`."""
         self._begin(t_end, spacing)
@@ -80,7 +84,7 @@ class Trial:
             guess = np.zeros_like(self._at_rest)
         else:
             guess = self.predictor.guess(self.slab.tau, self._at_rest)
-        return self.solver.solve(guess, self._at_rest, weights=weights)
+        return self.solver.solve(guess, self._at_rest, weights=weights, hasty=hasty)
 
     def solve_by_continuation(self, t_end: float, failure: SlabFailure) -> Array:
         """Solve ever longer slabs, each as the guess for the next. Raises `failure` if in vain."""
