@@ -79,7 +79,7 @@ def constrained():
 
 
 def greedy(rtol=1e-3):
-    family, made = models.allen_cahn(16, 10), []
+    family, made = models.allen_cahn(12, 10), []
 
     def run(model, parameter):
         made.extend([parameter] * (model is family.model))
@@ -95,9 +95,9 @@ def greedy(rtol=1e-3):
     def worst(model):
         return max(family.error(family.run(model, p), truth) for p, truth in zip(unseen, exact))
 
-    fast = ebm.greedy(family.model, run, box(5), rtol=rtol)
+    fast = ebm.greedy(family.model, run, box(4), rtol=rtol)
     modes = len(fast.bases[family.fields[0]])
-    say(f"greedy: {len(made)} of 25 candidates, {modes} modes, unseen error {worst(fast):.1e}")
+    say(f"greedy: {len(made)} of 16 candidates, {modes} modes, unseen error {worst(fast):.1e}")
     for count in (2, 3):
         runs = [family.run(family.model, parameter) for parameter in box(count)]
         grid = ebm.hyperreduce(family.reduce(runs, modes), runs, rtol=0.03 * rtol)

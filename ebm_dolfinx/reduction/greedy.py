@@ -10,16 +10,18 @@ import numpy as np
 
 from ebm_dolfinx._errors import ConvergenceError, EBMError, EBMWarning, warn
 from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import Array, Field
+from ebm_dolfinx._types import Field
 from ebm_dolfinx.forms.form_system import FormSystem
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem
 from ebm_dolfinx.reduction.hyperreduce import HyperreducedModel, hyperreduce
 from ebm_dolfinx.reduction.pod import StreamingPOD
+from ebm_dolfinx.reduction.prolongation import Prolongation
 from ebm_dolfinx.reduction.reduce import reduce
 from ebm_dolfinx.stepping.settings import require_positive
 from ebm_dolfinx.stepping.solution import Solution
+from ebm_dolfinx.system.protocol import System
 
 #: The candidates must meet this share of the tolerance, as a margin for what lies between them.
 _MARGIN = 0.5
@@ -85,7 +87,7 @@ def greedy(
             snapshots.add(runs[worst])
         accuracy = rtol * _FIRST_SHARE * _CUT**cuts
         rom = reduce(model, snapshots.bases(accuracy))
-        runs = {index: _projected(solution, system_of(rom)) for index, solution in runs.items()}
+        runs = _projected(runs, system_of(rom))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EBMWarning)
             fast = hyperreduce(rom, list(runs.values()), rtol=accuracy)
@@ -145,17 +147,19 @@ class _Snapshots:
         return bases
 
 
-def _projected(solution: Solution, reduced: Any) -> Solution:
-    """The run in the coordinates of a reduced system, where it takes next to no memory."""
+def _projected(runs: dict[int, Solution], reduced: System) -> dict[int, Solution]:
+    """The runs in the coordinates of a reduced system, of which they keep only the modes."""
     assert isinstance(reduced, GalerkinSystem)
-    source, slabs = solution._stored()
+    full, parts = reduced.full, [part._replace(duals=None) for part in reduced.map.parts]
+    light = GalerkinSystem(full, Prolongation(full.layout, parts, reduced.layout))
 
-    def coordinates(vector: Array) -> Array:
-        owned = source.expand(vector)[: reduced.full.layout.size]
-        return reduced.layout.with_ghosts(reduced.project(owned))
+    def projected(solution: Solution) -> Solution:
+        source, slabs = solution._stored()
+        new = []
+        for slab in slabs:
+            vectors = source.expand(np.vstack([slab.start, slab.x]))[:, : full.layout.size]
+            rows = reduced.layout.with_ghosts(np.array(list(map(reduced.project, vectors))))
+            new.append(dataclasses.replace(slab, start=rows[0], x=rows[1:]))
+        return dataclasses.replace(solution, _system=light, _polynomials=new)
 
-    slabs = [
-        dataclasses.replace(s, start=coordinates(s.start), x=np.array(list(map(coordinates, s.x))))
-        for s in slabs
-    ]
-    return dataclasses.replace(solution, _system=reduced, _polynomials=slabs)
+    return {index: projected(solution) for index, solution in runs.items()}
