@@ -7,6 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.io import signature
@@ -68,8 +70,9 @@ class Checkpoint:
             run.take_up_changes()
         parameters, tables = self._parameters.edits()
         tables |= {_LEDGER + name: container.whole(v) for name, v in run.record.columns.items()}
-        for i, (part, numbering) in enumerate(zip(system.export(run.state), self._numberings)):
-            tables[f"state/{i}"] = numbering.rows, numbering.pack(part.values[None])
+        memory, vectors = run.integrator.memory()
+        tables |= self._packed("state", [run.state])
+        tables |= self._packed("solver", [system.layout.with_ghosts(v) for v in vectors])
         times = run.record.columns["t"]
         probes = {} if in_haste else signature.probed(system, self._numberings, run.state, times)
         meta = {
@@ -81,7 +84,7 @@ class Checkpoint:
             "parameters": parameters,
             "parameters_changed": run.parameters_changed,
             "counts": run.statistics.counts,
-            "march": run.integrator.memory(),
+            "march": memory,
         }
         container.write(self._comm, self.path, _KIND, meta, tables)
 
@@ -91,10 +94,7 @@ class Checkpoint:
         with contextlib.closing(container.Reader(self._comm, self.path, _KIND)) as file:
             meta = file.meta
             self._require_same_outline(meta)
-            parts = [
-                numbering.unpack(file.read(f"state/{i}", numbering.rows))[0]
-                for i, numbering in enumerate(self._numberings)
-            ]
+            (parts,), solver = self._unpacked(file, "state"), self._unpacked(file, "solver")
             columns = {name: file.read(_LEDGER + name).ravel() for name in meta["ledger"]}
             t = float(columns["t"][-1])
             self._require_within(t, first, last)
@@ -112,9 +112,26 @@ class Checkpoint:
         run.resume_at(t, state, energy if has_same_energy else None)
         run.parameters_changed = meta["parameters_changed"]
         run.statistics.counts.update(meta["counts"])
-        run.integrator.recall(meta["march"])
+        run.integrator.recall(meta["march"], [run.system.restore(each) for each in solver])
         self._remove_leftovers()
         self._owns_path = True
+
+    def _packed(self, name: str, vectors: list[Array]) -> dict[str, tuple[container.Rows, Array]]:
+        """A table for each part of these local vectors, with a column for each of them."""
+        by_part = zip(*map(self._run.system.export, vectors))
+        return {
+            f"{name}/{i}": (numbering.rows, numbering.pack(np.array([p.values for p in parts])))
+            for i, (parts, numbering) in enumerate(zip(by_part, self._numberings))
+        }
+
+    def _unpacked(self, file: container.Reader, name: str) -> list[Any]:
+        """The parts of each vector that `_packed` has stored."""
+        by_part = [
+            numbering.unpack(file.read(f"{name}/{i}", numbering.rows))
+            for i, numbering in enumerate(self._numberings)
+            if f"{name}/{i}" in file.tables
+        ]
+        return list(zip(*by_part))
 
     def _remove_leftovers(self) -> None:
         """Those of jobs that were killed while they wrote."""

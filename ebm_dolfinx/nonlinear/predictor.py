@@ -1,5 +1,7 @@
 """First guesses for a slab from the ones before it."""
 
+from typing import Any
+
 import numpy as np
 
 from ebm_dolfinx._parallel import total
@@ -26,8 +28,8 @@ class Predictor:
     At equal steps, the combination of earlier slabs that best gave the last one follows both.
     """
 
-    def __init__(self, layout: Layout):
-        self._layout = layout
+    def __init__(self, layout: Layout, learns: bool = True):
+        self._layout, self._depth = layout, _DEPTH * learns
         self.forget()
 
     def forget(self) -> None:
@@ -37,6 +39,15 @@ class Predictor:
         self._last: Array | None = None
         self._guesses: dict[str, Array] = {}
         self._best = "repeat"
+
+    def memory(self) -> tuple[dict[str, Any], list[Array]]:
+        """Plain data and owned vectors. They are all that it knows, unless it `learns`."""
+        return {"tau": self._tau, "best": self._best}, [] if self._last is None else [*self._last]
+
+    def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
+        if vectors:
+            self.record(memory["tau"], np.array(vectors))
+            self._best = memory["best"]
 
     def guess(self, tau: float, at_rest: Array) -> Array:
         """`at_rest` if the past says nothing of a slab this long."""
@@ -60,7 +71,7 @@ class Predictor:
             self._best = list(self._guesses)[int(scores.argmin())]
         kept = (
             self._past[-_DEPTH * len(x) :]
-            if self._tau and round(tau / self._tau, _DIGITS) == 1
+            if self._depth and self._tau and round(tau / self._tau, _DIGITS) == 1
             else x[:0]
         )
         self._past, self._last, self._tau, self._sizes = np.concatenate([kept, x]), x, tau, sizes

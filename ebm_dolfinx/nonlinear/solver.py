@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -146,6 +146,24 @@ class SlabSolver:
             self.snes.its, self.linear.factors_are_cheap, self._is_noisy, self._was_hard
         )
         return Solved(np.array(self._x.array_r).reshape(self._shape), report, self._left)
+
+    def memory(self) -> tuple[dict[str, Any], list[Array]]:
+        """Plain data and owned vectors from which `recall` makes the same factors again."""
+        if self._renewal.tau is None or self.is_direct:
+            return {}, []
+        t, start, x = self._linearised_at
+        memory = {"t": t, "tau": self._renewal.tau, "age": self._renewal.memory()}
+        return memory | {"is_noisy": self._is_noisy}, [start[: self.slab.layout.size], *x]
+
+    def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
+        if not vectors:
+            return
+        self.slab.begin(memory["t"], memory["tau"], self.slab.layout.with_ghosts(vectors[0]))
+        self.linear.follow_scheme()
+        with self.user_options(), np.errstate(all="ignore"), suppress(SlabFailure):
+            self._renew(np.array(vectors[1:]))
+            self._renewal.recall(memory["age"])
+        self._is_noisy = memory["is_noisy"]
 
     def noise(self, x: Array) -> Array:
         """For each group, how far round-off moves the x that was just found."""
@@ -318,6 +336,7 @@ class SlabSolver:
         self.linear.renew(x)
         self._renewal.renewed(self.slab.tau)
         self._affine, self._one_solve_is_enough = self.slab.affine, False
+        self._linearised_at = self.slab.t, self.slab.start, x
 
     def _review(self, iterations: int, norm: CorrectionNorm, x: Array, last: Correction) -> None:
         if not self._factors_match:

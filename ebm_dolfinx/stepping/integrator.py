@@ -50,9 +50,11 @@ class Integrator:
         self.solver = self._make_solver(self.slab, settings.prefix)
         self.auditor = balance.Auditor(self.slab, automatic=points is None)
         self._invariants = (
-            Invariants(self.solver, self._start_solver.make) if system.invariants() else None
+            Invariants(self.solver, self._start_solver) if system.invariants() else None
         )
-        self._trial = Trial(self.slab, self.solver, self.auditor, self._invariants)
+        self._trial = Trial(
+            self.slab, self.solver, self.auditor, self._invariants, not settings.adaptive
+        )
         self._resolution = Resolution(self._trial)
         self.notices = [] if self._invariants is None else self._invariants.notices
         self._has_split = False
@@ -71,22 +73,38 @@ class Integrator:
         """The next slab has no smooth past."""
         self._trial.restart()
 
-    def memory(self) -> dict[str, Any]:
-        """What decides the coming steps besides the state, as plain data."""
-        return {
-            "origin": self._trial.origin,
-            "restarted": self._trial.restarted,
-            "history": self.solver.history.tolist(),
-            "projection_points": self.auditor.projection.points,
-            **({} if self.adaptive is None else self.adaptive.memory()),
-        }
+    def memory(self) -> tuple[dict[str, Any], list[Array]]:
+        """What decides the coming steps besides the state: plain data, and owned vectors.
 
-    def recall(self, memory: dict[str, Any]) -> None:
-        self._trial.origin, self._trial.restarted = memory["origin"], memory["restarted"]
+        Adaptive steps stop iterating early, so they depend on the last slab and on the factors.
+        """
+        trial, projection = self._trial, self.auditor.projection
+        memory = {
+            "origin": trial.origin,
+            "restarted": trial.restarted,
+            "history": self.solver.history.tolist(),
+            "projection_points": projection.points,
+            "has_met_a_kink": projection.has_met_a_kink,
+        }
+        if self.adaptive is None:
+            return memory, []
+        (guess, last), (factors, point) = trial.predictor.memory(), self.solver.memory()
+        solver = {"degree": self.slab.k, "guess": guess, "factors": factors, "split": len(last)}
+        return memory | self.adaptive.memory() | {"solver": solver}, [*last, *point]
+
+    def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
+        trial, projection = self._trial, self.auditor.projection
+        trial.origin, trial.restarted = memory["origin"], memory["restarted"]
         self.solver.history = np.array(memory["history"])
-        self.auditor.projection.rise(memory["projection_points"])
-        if self.adaptive is not None:
-            self.adaptive.recall(memory)
+        projection.rise(memory["projection_points"])
+        if memory.get("has_met_a_kink"):
+            projection.meet_a_kink()
+        if self.adaptive is None:
+            return
+        self.adaptive.recall(memory)
+        if (solver := memory.get("solver")) and solver["degree"] == self.slab.k:
+            trial.predictor.recall(solver["guess"], vectors[: solver["split"]])
+            self.solver.recall(solver["factors"], vectors[solver["split"] :])
 
     def prepare(self, owned: Array, t: float, span: float) -> start.Start:
         """The start of the run, from the values of the user's fields."""

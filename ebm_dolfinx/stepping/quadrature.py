@@ -71,6 +71,9 @@ class Projection:
             count = count or math.ceil(_MORE_POINTS * self.points)
             self.use(max(self.points, min(count, MAX_POINTS)))
 
+    def meet_a_kink(self) -> None:
+        self.has_met_a_kink, self._least = True, max(self._least, _KINK_POINTS * self._slab.k)
+
     def relax(self) -> None:
         """To be called after each slab."""
         counts = self._slab.statistics.counts
@@ -93,8 +96,7 @@ class Projection:
         points, enough = 2 * self.points, max(abs(defect) / _SMOOTH_GAIN, round_off)
         while abs(defect - error) > enough:
             if points >= MAX_POINTS or self.has_met_a_kink:
-                self.has_met_a_kink = True
-                self._least = max(self._least, _KINK_POINTS * self._slab.k)
+                self.meet_a_kink()
                 return False
             points = min(2 * points, MAX_POINTS)
             error = self.error(local, points)

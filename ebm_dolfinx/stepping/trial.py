@@ -49,11 +49,16 @@ class Trial:
     """
 
     def __init__(
-        self, slab: Slab, solver: SlabSolver, auditor: Auditor, invariants: Invariants | None
+        self,
+        slab: Slab,
+        solver: SlabSolver,
+        auditor: Auditor,
+        invariants: Invariants | None,
+        is_fixed: bool,
     ):
         self.slab, self.solver, self.auditor = slab, solver, auditor
         self.invariants = invariants
-        self.predictor = Predictor(slab.layout)
+        self.predictor = Predictor(slab.layout, learns=is_fixed)
         self.origin, self.restarted, self._last_tau = 0.0, True, 0.0
 
     def restart(self) -> None:
