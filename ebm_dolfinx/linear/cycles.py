@@ -69,10 +69,13 @@ class Cycles:
             rows = parts.scaled(rows, sign, None)
         shift = 0.0 if space is not None and space.has_curl else self._shift
         added = shift * abs(diagonal) + (diagonal == 0) * self._mean(abs(diagonal))
-        rows, width, motions = rows + parts.diagonal_at(added, part), 1, None
-        if space is not None and space.is_nodal and space.width > 1:
-            rows, width = self._by_nodes(rows, space.width)
-            motions = space.rigid_motions if width > 1 else None
+        width, motions = 1, None
+        if space is not None and space.is_nodal and self._keeps_coupling(rows, space.width):
+            width, motions = space.width, space.rigid_motions
+        rows = rows + parts.diagonal_at(added, part)
+        if width > 1 and rows.nnz:
+            # GAMG takes the blocks of the nodes to be whole.
+            rows = sp.csr_array(rows.tobsr((width, width)))
         mat = self.matrix(rows, part.size, width)
         del rows
         sign *= is_free
@@ -105,18 +108,19 @@ class Cycles:
         )
         return lambda rhs: is_free * cycle(rhs)
 
-    def _by_nodes(self, rows: Matrix, width: int) -> tuple[Matrix, int]:
-        """With whole blocks if the components are coupled, as in elasticity; else with none."""
-        component = np.repeat(
-            (np.arange(rows.shape[0]) % width).astype(np.int8), np.diff(rows.indptr)
-        )
-        couples, sizes = rows.indices % width != component, abs(rows.data)
-        across, whole = total(self._comm, np.array([sizes[couples].sum(), sizes.sum()]))
+    def _keeps_coupling(self, rows: Matrix, width: int) -> bool:
+        """Whether components are coupled as in elasticity. Weak coupling is dropped in place."""
+        if width == 1:
+            return False
+        components = (np.arange(max(rows.shape)) % width).astype(np.int8)
+        own = np.repeat(components[: rows.shape[0]], np.diff(rows.indptr))
+        couples, sizes = components[rows.indices] != own, abs(rows.data)
+        across, whole = total(self._comm, np.array([sizes.sum(where=couples), sizes.sum()]))
         if across > _WEAK_COUPLING * whole:
-            return (sp.csr_array(rows.tobsr((width, width))) if rows.nnz else rows), width
+            return True
         rows.data[couples] = 0.0
         rows.eliminate_zeros()
-        return rows, 1
+        return False
 
     def _multigrid(self, mat: PETSc.Mat, motions: Array | None, prefix: str) -> Map:
         if motions is not None:

@@ -115,8 +115,9 @@ class Iterative:
         return x
 
     def _remove(self, blocks: Blocks, field: Field, lifts: dict[Field, Matrix]) -> None:
-        rows = blocks.owned_rows(field, field)
-        solve, _ = self._inverse_of(rows, field, f"{self._prefix}fieldsplit_{field.block}_")
+        prefix = f"{self._prefix}fieldsplit_{field.block}_"
+        solve, _ = self._inverse_of(blocks.owned_rows(field, field), field, prefix)
+        del blocks.of[field, field]
         beside = {}
         for other, lift in lifts.items():
             rows = parts.with_global_columns(lift[: field.part.size], other.part)
