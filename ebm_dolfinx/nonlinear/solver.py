@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import EPSILON, TINY, Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
@@ -87,7 +88,14 @@ class SlabSolver:
         self.snes = snes = PETSc.SNES().create(layout.comm)
         snes.setOptionsPrefix(prefix or None)
         with self.user_options():
-            self._is_own = not options.is_set(prefix, "snes_type")
+            kind = PETSc.Options(prefix or None).getString("snes_type", "")
+        if kind.startswith("newtontr"):
+            # A trust region needs the transpose, which only the assembled matrix has.
+            self._options.setdefault(
+                f"{prefix}pc_type".removeprefix(self._options_prefix), "redundant"
+            )
+        with self.user_options():
+            self._is_own = not options.is_set(prefix, "snes_type", "snes_mf", "snes_mf_operator")
             if self._is_own:
                 snes.setType("python")
                 snes.setPythonContext(
@@ -136,16 +144,25 @@ class SlabSolver:
         self.snes.ksp.setErrorIfNotConverged(False)
         self._x.array_w[:] = self._guesses[0].ravel()
         with self.user_options(), np.errstate(all="ignore"):
-            self.snes.solve(None, self._x)
+            try:
+                self.snes.solve(None, self._x)
+            except PETSc.Error as error:
+                self._callbacks.reraise()
+                raise EBMError(
+                    f"PETSc cannot solve the slab with these options; change or drop them. {error}"
+                ) from error
         self.slab.statistics.counts["iterations"] += self.snes.its
         self._callbacks.reraise()
         if self.snes.reason < 0:
             names = {value: name for name, value in vars(_Reason).items() if name.isupper()}
             raise SlabFailure(f"SNES stopped with {names[self.snes.reason]}")
+        x = np.array(self._x.array_r).reshape(self._shape)
+        if self.linear.jacobian is None or self.linear.jacobian.tau != self.slab.tau:
+            self._renew_for_estimates(x)
         report = Report(
             self.snes.its, self.linear.factors_are_cheap, self._is_noisy, self._was_hard
         )
-        return Solved(np.array(self._x.array_r).reshape(self._shape), report, self._left)
+        return Solved(x, report, self._left)
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
         """Plain data and owned vectors from which `recall` makes the same factors again."""
@@ -172,8 +189,8 @@ class SlabSolver:
 
     @property
     def has_users_limit(self) -> bool:
-        """Whether the user has chosen how many iterations a slab may take."""
-        return bool(self.snes.max_it != _MAX_ITERATIONS)
+        """Whether the user has chosen the method, or how many iterations a slab may take."""
+        return not self._is_own or self.snes.max_it != _MAX_ITERATIONS
 
     @property
     def stops_by_users_rule(self) -> bool:
@@ -198,13 +215,23 @@ class SlabSolver:
         for vector in (self._x, self._f, self._trial):
             vector.destroy()
 
+    def _renew_for_estimates(self, x: Array) -> None:
+        """Some of PETSc's methods take no Jacobian."""
+        if not self._is_own:
+            with self.user_options():
+                self.linear.renew(x)
+
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         f.array_w[:] = self.slab.residual(x.array_r.reshape(self._shape)).ravel()
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.linear.renew(x.array_r.reshape(self._shape), true=True)
+        by_differences = matrices[0].getType() == "mffd"
+        if by_differences:
+            matrices[0].assemble()
         if (assembled := self.linear.assembled) is not None:
-            snes.setJacobian(self._callbacks.wrap(self._jacobian), assembled, assembled)
+            operator = matrices[0] if by_differences else assembled
+            snes.setJacobian(self._callbacks.wrap(self._jacobian), operator, assembled)
 
     def _iterate(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         self._rtol, self._atol, stol, self._max_it = snes.getTolerances()
@@ -272,7 +299,7 @@ class SlabSolver:
         gains = stol > TOLERANCE or not (
             linear.factors_are_cheap and slab.layout.global_size < _TINY_MODEL
         )
-        may_stop = gains and linear.keeps_linear_equations and not slab.constraining
+        may_stop = gains and linear.keeps_linear_equations and slab.may_stop_early
         return Goal(min(stol, TOLERANCE), stol, may_stop, _CLOSED * abs(self._energy))
 
     def _was_judged_soundly(

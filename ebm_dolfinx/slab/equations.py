@@ -17,7 +17,7 @@ from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
 from ebm_dolfinx.slab.scheme import Scheme, aliasing, inward
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.slab.tables import Rule
-from ebm_dolfinx.slab.terms import MatrixTerm, WithoutMultipliers, nonlinear_multipliers
+from ebm_dolfinx.slab.terms import MatrixTerm, Multipliers, WithoutMultipliers, multipliers
 from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System, Term
 
 #: Up to this many unknowns, dense matrices multiply faster than sparse ones.
@@ -245,24 +245,32 @@ class Slab:
         for sign, term in self._gradients:
             yield sign, term, scheme.gradient_rule
         for sign, term in self._flows:
-            if scheme.damping and term in self.constraining:
+            if (
+                scheme.damping
+                and term in self.operators.j.terms
+                and self._multipliers.are_nonlinear
+            ):
                 # Only an exact rule makes a constraint on the rates hold for the state.
+                rest = WithoutMultipliers(term, self._multipliers.mask)
                 yield sign, term, scheme.quadrature
-                yield sign * scheme.damping, self.constraining[term], tables.radau(self.k)
-                yield -sign * scheme.damping, self.constraining[term], scheme.quadrature
+                yield sign * scheme.damping, rest, tables.radau(self.k)
+                yield -sign * scheme.damping, rest, scheme.quadrature
             else:
                 yield sign, term, scheme.flow_rule
 
+    @property
+    def may_stop_early(self) -> bool:
+        """Whether every iterate keeps the constraints, as it does if they are linear and steady."""
+        is_driven = self.operators.ports or (self.constraints and not self.constraints.steady)
+        return not (self._multipliers.are_nonlinear or (self._multipliers.exist and is_driven))
+
     @functools.cached_property
-    def constraining(self) -> dict[Term, Term]:
-        """If j holds a nonlinear constraint: its terms, and what is left of each without that."""
-        mask = nonlinear_multipliers(self.layout, self.operators, self.start, self.t)
-        terms = self.operators.j.terms
-        return {} if mask is None else {term: WithoutMultipliers(term, mask) for term in terms}
+    def _multipliers(self) -> Multipliers:
+        return multipliers(self.layout, self.operators, self.start, self.t)
 
     def _adopt(self, operators: Operators, affine: _Affine | None) -> None:
         self.operators, gradient = operators, operators.gradient
-        self.__dict__.pop("constraining", None)
+        self.__dict__.pop("_multipliers", None)
         if self.scheme.spares_energy and gradient.by_state is not None:
             # The sum of the matrices shares one A, and this one must not be damped.
             terms = [MatrixTerm(gradient.by_state), *gradient.terms]

@@ -1,5 +1,7 @@
 """Parts of an operator that a damped scheme must integrate by a rule of their own."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -57,12 +59,18 @@ def generic_point(layout: Layout, state: Array, t: float) -> Points:
     return Points(beside[:1], beside[1:], np.array([t]))
 
 
-def nonlinear_multipliers(
-    layout: Layout, operators: Operators, state: Array, t: float
-) -> Indices | None:
-    """The local z3 unknowns whose equations hold no z3, if one is nonlinear in j. Collective."""
-    if not operators.j.terms or not any(block.kind == "z3" for block in layout.blocks):
-        return None
+class Multipliers(NamedTuple):
+    """The local z3 unknowns whose equations hold no z3. The flags are the same on every rank."""
+
+    mask: Indices
+    exist: bool = False
+    are_nonlinear: bool = False
+
+
+def multipliers(layout: Layout, operators: Operators, state: Array, t: float) -> Multipliers:
+    """Collective."""
+    if not any(block.kind == "z3" for block in layout.blocks):
+        return Multipliers(layout.mask())
     is_z3, points = layout.mask("z3"), generic_point(layout, state, t)
     holds_z3, is_nonlinear = np.zeros((2, layout.local_size))
     for _, operator in operators.flows():
@@ -74,7 +82,7 @@ def nonlinear_multipliers(
                 is_nonlinear[rows[present]] += operator is operators.j
                 holds_z3[rows[present & is_z3[columns]]] += not by_state
     mask = is_z3 & (layout.with_ghosts(layout.summed(holds_z3)) == 0)
-    return mask if anywhere(layout.comm, is_nonlinear[mask].any()) else None
+    return Multipliers(mask, *(anywhere(layout.comm, a.any()) for a in (mask, is_nonlinear[mask])))
 
 
 def flows_read_the_state(layout: Layout, operators: Operators, state: Array, t: float) -> bool:

@@ -1,0 +1,118 @@
+"""Slabs that are solved only to the accuracy asked for, and PETSc's other methods."""
+
+from mpi4py import MPI
+
+import numpy as np
+import paper_models
+import pendulum
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import (
+    WORLD,
+    allen_cahn,
+    boundary,
+    bump,
+    distance,
+    function,
+    relative_defect,
+    square,
+)
+from ufl import div, dot, dx, grad, inner
+
+import ebm_dolfinx as ebm
+
+LOOSE = {"petsc_options": {"snes_stol": 1e-4}}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("options", [LOOSE, LOOSE | {"damping": 1}, {"rtol": 1e-3}])
+def test_balance_and_mass_hold_after_few_iterations(options):
+    def run(**options):
+        model, v, _ = paper_models.cahn_hilliard(24)
+        return ebm.solve(model, np.linspace(0, 0.01, 11), observe={"mass": v * dx}, **options), v
+
+    (solution, v), (exact, expected) = run(**options), run(damping=options.get("damping", 1))
+    per_step = [each.stats["iterations"] / each.stats["steps"] for each in (solution, exact)]
+    assert per_step[0] < 0.6 * per_step[1]
+    assert relative_defect(solution) < 1e-11
+    assert np.ptp(solution.observed["mass"]) < 1e-14
+    assert solution.energy[-1] == pytest.approx(exact.energy[-1], rel=1e-3)
+    if "damping" in options or "rtol" in options:
+        assert distance(v, expected) < 1e-3
+
+
+@pytest.mark.parallel
+def test_flow_stays_incompressible_under_moving_data():
+    domain = square(8)
+    v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+    t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
+
+    def half(a, b):
+        return a[p] * div(b[v]) - dot(grad(a[v]) * v, b[v]) / 2
+
+    stir = ufl.as_vector([ufl.sin(3 * t) * x[0] * (1 - x[0]) * x[1], 0]) * 8
+    model = ebm.Model(
+        z2=v,
+        z3=p,
+        energy=dot(v, v) / 2 * dx,
+        j=lambda e, phi: (half(e, phi) - half(phi, e)) * dx,
+        r=lambda e, phi: 0.02 * inner(grad(e[v]), grad(phi[v])) * dx,
+        bcs={v: ebm.Dirichlet(stir, boundary(domain))},
+        nullspace={p: 1.0},
+        t=t,
+    )
+    solution = ebm.solve(model, [0, 1], rtol=1e-3, observe={"div": div(v) * x[0] * dx})
+    assert solution.energy.max() > 1e-2
+    assert np.abs(solution.observed["div"]).max() < 1e-14
+    assert relative_defect(solution) < 1e-11
+
+
+def test_nonlinear_constraint_holds_under_a_loose_tolerance():
+    model, q, _ = pendulum.build()
+    solution = ebm.solve(model, np.linspace(0, 2, 41), **LOOSE)
+    assert np.hypot(*q.x.array) == pytest.approx(1, abs=1e-14)
+    assert np.abs(solution.energy).max() < 1e-12
+
+
+def test_early_stop_hides_no_fault_of_j():
+    u = function(square(24), values=bump)
+    model = allen_cahn(u, j=lambda e, phi: 1e-6 * e[u] * phi[u] * dx, check_structure=False)
+    with pytest.warns(ebm.EBMWarning, match="j is not skew"):
+        ebm.solve(model, [0, 1], rtol=1e-2)
+
+
+@pytest.mark.three_ranks
+def test_ranks_and_resumption_change_next_to_nothing(folder):
+    def run(comm, stop=None, **options):
+        model, _, _ = paper_models.cahn_hilliard(24, comm=comm)
+        options |= {"rtol": 1e-3, "callback": lambda step: step.index == stop}
+        return ebm.solve(model, [0, 0.05], **options).energy
+
+    alone = run(MPI.COMM_SELF)
+    run(WORLD, len(alone) // 2, checkpoint=folder / "run.ebm")
+    assert run(WORLD, checkpoint=folder / "run.ebm", resume=True) == pytest.approx(alone, rel=1e-6)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_error_if_not_converged": True, "ksp_error_if_not_converged": True},
+        {"snes_mf_operator": None},
+        {"snes_type": "newtontr"},
+        {"snes_type": "qn"},
+    ],
+)
+@pytest.mark.parametrize("rtol", [None, 1e-6])
+def test_options_that_users_bring(options, rtol):
+    fields = [function(square(4), values=bump) for _ in range(2)]
+    for u, chosen in zip(fields, ({}, options)):
+        ebm.solve(allen_cahn(u), [0, 0.2], rtol=rtol, petsc_options=chosen)
+    assert distance(*fields) < (rtol or 1e-10)
+
+
+def test_options_that_cannot_work_are_named_as_the_cause():
+    options = {"snes_type": "newtonls", "snes_fd": None}
+    with pytest.raises(ebm.EBMError, match="with these options"):
+        ebm.solve(allen_cahn(function(square(2), values=bump)), [0, 0.1], petsc_options=options)
