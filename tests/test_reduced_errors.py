@@ -54,7 +54,7 @@ def test_indicator_follows_the_error(build, modes, trained, inside, outside):
 
 def test_spot_checks_spare_the_mesh_only_within_training(monkeypatch, folder):
     for module in indicator, sampled_system:
-        monkeypatch.setattr(module, "SMALL_MESH", 0)
+        monkeypatch.setattr(module, "_SMALL_MESH", 0)
     family = reduced_models.allen_cahn(12)
     runs = [family.run(family.model, (width, 1)) for width in (0.008, 0.012)]
     reduced = family.reduce(runs, 6)
@@ -108,3 +108,13 @@ def test_the_start_is_judged_as_the_full_model_judges_it():
         u.interpolate(lambda x: np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1]))
         with pytest.warns(ebm.EBMWarning, match="cannot hold the values"):
             assert ebm.solve(each, run.t).error_indicator > 0.9
+
+
+def test_a_constant_that_makes_r_negative_is_refused_on_a_large_mesh(monkeypatch):
+    monkeypatch.setattr(sampled_system, "_SMALL_MESH", 0)
+    family = reduced_models.biot(4, 3)
+    run = family.run(family.model, (0.05, 1))
+    fast = ebm.hyperreduce(family.reduce([run], 4), run)
+    with pytest.raises(ebm.StructureError, match="can be negative"):
+        family.run(fast, (-0.05, 1))
+    assert family.run(fast, (0.05, 1)).energy == pytest.approx(run.energy, rel=0.05)

@@ -25,11 +25,12 @@ from ebm_dolfinx.reduction.lifting import DenseLifting
 from ebm_dolfinx.reduction.prolongation import Prolongation
 from ebm_dolfinx.reduction.skew import SkewTerm
 from ebm_dolfinx.reduction.spot_check import Spots
-from ebm_dolfinx.stepping.indicator import SMALL_MESH
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Constraints, Operator, Operators, Points, SpotCheck, Term
 from ebm_dolfinx.system.signal import SignalTerm
 
+#: Up to this many unknowns, the full model is cheap enough to check every run and every Constant.
+_SMALL_MESH = 1000
 #: A projected matrix is skew, or positive, to this share of its largest entry.
 _ROUND_OFF = 1e-11
 
@@ -58,7 +59,7 @@ class SampledSystem(GalerkinSystem):
         self.other_energy = compiler.add(full.other_energy)
         self.whole_losses: dict[str, FormTerm] = {}
         self._energy_at_zero = EnergyAtZero(full)
-        self._is_large = full.layout.global_size > SMALL_MESH
+        self._is_large = full.layout.global_size > _SMALL_MESH
         self.spots = Spots(full, self.map, self._is_large)
         self._stacking = ProjectedOperators(full, self._stacked_part, self._stacked_columns)
         self._sampled: dict[int, SampledTerm] = {}

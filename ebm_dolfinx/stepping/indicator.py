@@ -36,8 +36,8 @@ _SETTLED = 50
 _NEGLIGIBLE = 1e-10
 #: A field with at most this many unknowns is lumped.
 LUMPED = 12
-#: Up to this many unknowns, a check on the whole mesh costs about as much as a reduced step.
-SMALL_MESH = 5000
+#: Up to this many unknowns, a check on the whole mesh costs no more than a few reduced steps.
+_SMALL_MESH = 5000
 #: On a larger mesh, after as many slabs, one in this many is checked.
 _STRIDE = 4
 #: A nonlinear model is linearised anew after this many checks.
@@ -108,7 +108,7 @@ class ErrorIndicator:
         self._lost = max(self._lost, self._shares(loss, size).max(initial=0.0))
 
     def follow(self, advances: Sequence[Advance], scheme: Scheme) -> None:
-        stride = 1 if self._layout.global_size <= SMALL_MESH else _STRIDE
+        stride = 1 if self._layout.global_size <= _SMALL_MESH else _STRIDE
         for advance in advances:
             self._count += 1
             self._elapsed += advance.tau
