@@ -102,6 +102,7 @@ def solve(
         petsc_options_prefix=petsc_options_prefix,
     )
     run = stepper._run
+    run.is_attended = callback is not None or bool(observe)
     with stepper, ExitStack() as stack:
         # All that can be refused comes before the fields change, and no file does before a slab.
         writers = [stack.enter_context(closing(Writer(o, run.system, grid))) for o in outputs]

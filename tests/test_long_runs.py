@@ -35,6 +35,7 @@ def test_exception_on_one_rank_is_raised_on_all(place):
 
 
 @pytest.mark.three_ranks
+@pytest.mark.filterwarnings("ignore:The reduced model has left")
 def test_parameter_sweep_on_sub_communicators(folder):
     group = WORLD.rank % 2
     comm, energies = WORLD.Split(group), []

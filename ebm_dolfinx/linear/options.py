@@ -15,7 +15,7 @@ from ebm_dolfinx._errors import EBMError, warn
 _PLACEHOLDER = "-script"
 
 
-def read_command_line(prefix: str = "") -> None:
+def read_command_line() -> None:
     """Put PETSc's options from `sys.argv`, under any prefix, into the database: DOLFINx does not.
 
     As in PETSc, they override PETSC_OPTIONS but not what the script has set itself.

@@ -60,7 +60,7 @@ def generic_point(layout: Layout, state: Array, t: float) -> Points:
 
 
 class Multipliers(NamedTuple):
-    """The local z3 unknowns whose equations hold no z3. The flags are the same on every rank."""
+    """The local z3 unknowns that their own equations do not hold, and two flags for all ranks."""
 
     mask: Indices
     exist: bool = False
@@ -72,16 +72,16 @@ def multipliers(layout: Layout, operators: Operators, state: Array, t: float) ->
     if not any(block.kind == "z3" for block in layout.blocks):
         return Multipliers(layout.mask())
     is_z3, points = layout.mask("z3"), generic_point(layout, state, t)
-    holds_z3, is_nonlinear = np.zeros((2, layout.local_size))
+    holds_itself, is_nonlinear = np.zeros((2, layout.local_size))
     for _, operator in operators.flows():
         if operator.by_effort is not None:
-            holds_z3 += abs(operator.by_effort) @ is_z3.astype(float)
+            holds_itself += abs(operator.by_effort.diagonal())
         for term in operator.terms:
             for by_state, rows, columns, values in term.slopes(points):
                 present = values[0] != 0
                 is_nonlinear[rows[present]] += operator is operators.j
-                holds_z3[rows[present & is_z3[columns]]] += not by_state
-    mask = is_z3 & (layout.with_ghosts(layout.summed(holds_z3)) == 0)
+                holds_itself[rows[present & (rows == columns)]] += not by_state
+    mask = is_z3 & (layout.with_ghosts(layout.summed(holds_itself)) == 0)
     return Multipliers(mask, *(anywhere(layout.comm, a.any()) for a in (mask, is_nonlinear[mask])))
 
 

@@ -67,7 +67,7 @@ class Run:
         )
         self.record.begin(t, self.energy, self._observe(t))
         self.statistics, self._time_watch = Statistics(), TimeWatch(system)
-        options.read_command_line(settings.prefix)
+        options.read_command_line()
         self.integrator = Integrator(system, settings, self.statistics)
         self.parameters_changed = self._is_closed = False
 
