@@ -26,6 +26,8 @@ from ebm_dolfinx.system.time_watch import TimeWatch
 
 #: An interval of `times` is compared with this many on either side, as several may nearly coincide.
 _NEIGHBOURS = 8
+#: A first interval below this share of its neighbours says nothing of the model's time scale.
+_SLIVER = 1e-2
 
 
 class Run:
@@ -135,7 +137,8 @@ class Run:
             self._conditions = Conditions(system)
         exact_start = False
         if not len(record):
-            span = scale if same_instant(end, self.t, scale) else end - self.t
+            # The checks take steps far shorter than the span, which must not be a sliver itself.
+            span = max(end - self.t, _SLIVER * scale)
             self.state, x = integrator.prepare(self._first_state(span), self.t, span)
             self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
             self._write_is_due |= bool(self._observers)
@@ -243,9 +246,8 @@ class Run:
             self.energy = ledger.energy_of(system, self.state, self._solved_to)
             self.parameters_changed = True
             self.integrator.auditor.forget_excuses()
-        if not self._write_is_due and anywhere(
-            system.comm, system.fingerprint() != self._fingerprint
-        ):
+        may_be_edited = self.is_attended and not self._write_is_due
+        if may_be_edited and anywhere(system.comm, system.fingerprint() != self._fingerprint):
             self._take_fields()
             size = system.layout.size
             self.state = system.layout.with_ghosts(
@@ -278,7 +280,8 @@ class Run:
         """Bring the user's fields up to date."""
         if self._write_is_due:
             self.system.write(self.state)
-            self._fingerprint, self._write_is_due = self.system.fingerprint(), False
+            self._fingerprint = self.system.fingerprint() if self.is_attended else b""
+            self._write_is_due = False
 
     def _explain(self, failure: SlabFailure) -> ConvergenceError:
         if failure.singular:

@@ -1,6 +1,7 @@
 """The start of a run: checks it against the constraints, and finds z3 and the efforts."""
 
 import copy
+import math
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -28,6 +29,8 @@ _SILENT = 1e-7
 _NO_JUMP = 1e-9
 #: The short steps, as shares of the first: each 30 times the next, which round-off still resolves.
 _STEPS = 1e-3, 3e-5, 1e-6
+#: Inputs are read at rounded times, so this many roundings of t are the least step and jump.
+_ROUNDINGS = 64
 #: A jump is a violation, not a fast transient, if two estimates of it differ by less than this.
 _LASTING = 0.1
 #: The noise is one random sample, and three steps and their extrapolation add to it.
@@ -169,7 +172,7 @@ def _with_multipliers(
     _begin(solver, state, t, 0.0, dt)
     # Round-off in the constraints would come back divided by the step.
     before = slab.residual(x[None])
-    _begin(solver, state, t, (t + _STEPS[-1] * dt) - t, dt)
+    _begin(solver, state, t, _short_step(t, _STEPS[-1] * dt), dt)
     moved = slab.constrained(x[None].copy())
     residual = slab.residual(moved) - before
     with solver.user_options():
@@ -194,8 +197,9 @@ def _by_short_steps(
     """Without hidden constraints the first step makes the whole jump, so one length will do."""
     system, layout = solver.slab.system, solver.slab.layout
     found, last_jump = Start(state, None), None
+    blur = max(_NO_JUMP * dt, _ROUNDINGS * math.ulp(t))
     for i, share_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS):
-        step, stands_alone = share_of_dt * dt, has_no_hidden and i == 0
+        step, stands_alone = _short_step(t, share_of_dt * dt), has_no_hidden and i == 0
         try:
             limit, early, x, noise = _limit(solver, state, t, step, dt)
         except SlabFailure:
@@ -203,7 +207,7 @@ def _by_short_steps(
         jump = (limit - state) * layout.differential
         jumps, rates, *sizes = layout.peaks(jump, x, state, limit)
         share = jumps / (np.max(sizes, axis=0) + _NO_SIZE)
-        share[jumps <= _NOISE_MARGIN * step * noise + _NO_JUMP * dt * rates] = 0.0
+        share[jumps <= _NOISE_MARGIN * step * noise + blur * rates] = 0.0
         found = Start(np.where(layout.differential, state, limit), x)
         if stands_alone:
             last_jump = (early - state) * layout.differential
@@ -220,6 +224,11 @@ def _by_short_steps(
                 break
         last_jump = None if stands_alone else jump
     return found
+
+
+def _short_step(t: float, wanted: float) -> float:
+    """One that the clock can take at t."""
+    return (t + max(wanted, _ROUNDINGS * math.ulp(t))) - t
 
 
 def _limit(
@@ -250,7 +259,7 @@ def _begin(solver: SlabSolver, state: Array, t: float, step: float, dt: float) -
 
 
 def _prescribed(system: System, t: float, step: float, dt: float) -> Array:
-    constraints, interval = system.constraints, step or _STEPS[-1] * dt
+    constraints, interval = system.constraints, step or _short_step(t, _STEPS[-1] * dt)
     assert constraints is not None
     before, after = constraints.values(np.array([t, t + interval]))
     differential = system.layout.differential[constraints.fixed]
