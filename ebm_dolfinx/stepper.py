@@ -105,7 +105,7 @@ class Stepper:
     @property
     def solver(self) -> Any:
         """The `PETSc.SNES` that solves each slab."""
-        return self._run.integrator.solver.snes
+        return self._run.integrator.solver.exposed()
 
     @property
     def solution(self) -> Solution:

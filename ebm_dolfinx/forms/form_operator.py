@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.assembler import Assembler, Inputs, load_point
 from ebm_dolfinx.forms.compiler import CompiledForm, Compiler
@@ -155,9 +155,18 @@ class FormOperator:
             size = self.workspace.layout.local_size
             by_state = matrix_of([slope for slope in slopes if slope.by_state], size)
             by_effort = matrix_of([slope for slope in slopes if not slope.by_state], size)
+            by_state, by_effort = map(_without_zeros, (by_state, by_effort))
         load = self.affine.values(zero)[0] if self.affine.vectors else None
         self._operator = Operator(by_state, by_effort, load, self.terms)
         return self._operator
+
+
+def _without_zeros(matrix: Matrix | None) -> Matrix | None:
+    """The components of a vector field seldom all couple. The copy frees their memory."""
+    if matrix is None:
+        return None
+    matrix.eliminate_zeros()
+    return matrix.copy()
 
 
 def origin(workspace: Workspace) -> Points:

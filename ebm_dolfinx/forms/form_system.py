@@ -48,7 +48,8 @@ class FormSystem(System):
         ports: Mapping[str, PortForms],
     ):
         self.workspace, self.compiler, self.layout = workspace, compiler, workspace.layout
-        energy_form = compiler.add(energy)
+        self._arrays = [field.x.array for field in workspace.fields]
+        self._energy_form = compiler.add(energy)
         self.energy_reads_time = workspace.clock in symbolic.terminals(energy)
         self.rate_form = compiler.add(symbolic.time_derivative(energy, workspace.clock))
         masses = sum(map(self._mass_coupling, workspace.rate), symbolic.EMPTY)
@@ -60,7 +61,7 @@ class FormSystem(System):
         self.losses = {name: FormOperator.of(r, workspace, compiler) for name, r in losses.items()}
         self.ports = {name: FormPort(port, workspace, compiler) for name, port in ports.items()}
         compiler.compile()
-        self._energy = functional(energy_form, workspace, compiler)
+        self._energy = functional(self._energy_form, workspace, compiler)
         self._energy_rate = functional(self.rate_form, workspace, compiler)
 
         parts: list[Any] = [self.j, *self.losses.values(), *self.ports.values()]
@@ -114,8 +115,8 @@ class FormSystem(System):
         return state
 
     def write(self, state: Array) -> None:
-        for field, block in self.workspace.block.items():
-            self.workspace.copy_out(block, state, field.x.array)
+        for block, array in enumerate(self._arrays):
+            self.workspace.copy_out(block, state, array)
 
     def extract(self, field: Field, vector: Array, effort: bool = False) -> fem.Function:
         blocks = self.workspace.effort_block if effort else self.workspace.block
@@ -151,7 +152,7 @@ class FormSystem(System):
         return compiler.jit_options, compiler.form_compiler_options, compiler.entity_maps
 
     def arrays(self) -> list[Array]:
-        return [field.x.array for field in self.workspace.fields]
+        return self._arrays
 
     def _update(self) -> None:
         changed = self._watch.changes(constants_only=False)
@@ -196,6 +197,7 @@ class FormSystem(System):
         layout = self.layout
         modes = [Modes(layout.indices(i), np.eye(b.size)) for i, b in enumerate(layout.blocks)]
         sampler = Sampler(self.workspace, self.compiler, modes, layout.size)
+        self._energy = sampler.functional(self._energy_form, None)
 
         def sampled(operator: Operator) -> Operator:
             terms = [

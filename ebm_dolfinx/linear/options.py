@@ -78,3 +78,8 @@ def defaults(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
 def is_set(prefix: str, *names: str) -> bool:
     database = PETSc.Options(prefix or None)
     return any(database.hasName(name) for name in names)
+
+
+def any_set(prefix: str, *beginnings: str) -> bool:
+    """Whether the database has an option that begins so."""
+    return any(name.startswith(beginnings) for name in PETSc.Options(prefix or None).getAll())

@@ -16,6 +16,8 @@ from ebm_dolfinx.system.layout import Layout
 
 #: The price, in iterations, up to which factors are renewed freely.
 _CHEAP = 3.0
+#: Factors in double precision pass the test solve to this accuracy; single or inexact ones do not.
+_ROUND_OFF = 1e-8
 #: The price of a multigrid hierarchy, whose set-up grows with the mesh as a cycle does.
 _MULTIGRID_PRICE = 4.0
 #: By dimension, the size up to which a whole slab's factors cost a few iterations. Dense and
@@ -61,8 +63,10 @@ class Preconditioner:
     ):
         layout, k, matrix = slab.layout, slab.k, slab.scheme.matrix
         self.whole = whole and (is_dense(layout, k) or not slab.is_linear)
-        # A linear model keeps its factors for good, so exact ones repay their higher cost.
-        self.exact = not iterative and (whole or slab.is_linear or k == 1)
+        # A linear model keeps its factors for good, so exact ones repay their higher cost. So does
+        # a wave, on whose oscillating modes the splitting converges slowly, if the fill is light.
+        is_wave = not slab.operators.losses and layout.dimension < 3
+        self.exact = not iterative and (whole or slab.is_linear or k == 1 or is_wave)
         self._statistics, self._counts_price = slab.statistics, not (whole or iterative)
         if self.whole:
             self._splitting = Splitting(np.eye(k), matrix, np.eye(k), [slice(0, k)])
@@ -102,6 +106,11 @@ class Preconditioner:
     def accuracy(self) -> float:
         """The relative error of a solve with the Jacobian that was factorised."""
         return max(factor.accuracy for factor in self._factors) if self.exact else 1.0
+
+    @property
+    def solves_to_round_off(self) -> bool:
+        """Whether each spatial solve is exact, whatever the splitting."""
+        return all(factor.accuracy < _ROUND_OFF for factor in self._factors)
 
     def ignore_users_form(self) -> None:
         """For steps far shorter than those that it was written for."""

@@ -46,12 +46,20 @@ class LinearSolver:
 
     Attributes:
         may_factorise: Whether factors, if they fit the memory, take over where multigrid fails.
+        is_watched: Whether the user may look at the KSP, which must then make every solve.
     """
 
     def __init__(
-        self, slab: Slab, ksp: PETSc.KSP, callbacks: Callbacks, spatial: str, iterative: bool
+        self,
+        slab: Slab,
+        ksp: PETSc.KSP,
+        callbacks: Callbacks,
+        spatial: str,
+        iterative: bool,
+        single: bool = False,
     ):
         self._slab, self._ksp, self._callbacks = slab, ksp, callbacks
+        self._single, self.is_watched = single, True
         self._spatial_prefix, self._iterative = spatial, iterative
         prefix, layout = ksp.getOptionsPrefix() or "", slab.layout
         self._chooses_type = not options.is_set(prefix, "ksp_type")
@@ -86,6 +94,20 @@ class LinearSolver:
         ksp.setTolerances(rtol=_ASSEMBLED_RTOL, atol=0.0, max_it=limit)
 
     @property
+    def shift(self) -> float:
+        """The share of the step that `response` and `slow_part` work with."""
+        return (self._has_a_stage and self.preconditioner.shift) or self._eigenvalue
+
+    @property
+    def _has_a_stage(self) -> bool:
+        return self.preconditioner.shift is not None and self._is_plain
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether a correction is our own factors applied once, with no Krylov method around."""
+        return self._assembly is None and self._chooses_type and not self._iterative
+
+    @property
     def price(self) -> float:
         """Roughly how many iterations a factorisation costs."""
         return self.preconditioner.price
@@ -112,7 +134,7 @@ class LinearSolver:
     @property
     def keeps_linear_equations(self) -> bool:
         """Whether one correction meets equations such as that of mass to round-off."""
-        return self._assembly is None and self._chooses_type and not self._iterative
+        return self._is_plain and self.preconditioner.solves_to_round_off
 
     def follow_scheme(self) -> bool:
         """True if the slab's damping has changed, so that there are no factors now."""
@@ -160,6 +182,10 @@ class LinearSolver:
             rtol = _ASSEMBLED_RTOL
         elif preconditioner.exact and self.jacobian is preconditioner.jacobian:
             rtol = rtol if preconditioner.accuracy > _NEEDS_KRYLOV else None
+        if rtol is None and self._is_plain and not self.is_watched:
+            # The KSP would only copy the vectors to and fro.
+            with self._slab.statistics.phases["linear_solve"]:
+                return preconditioner.apply(rhs)
         if self._chooses_type:
             ksp.setType("preonly" if rtol is None else "gmres")
         if self._chooses_rtol and (rtol is not None or not self._chooses_type):
@@ -234,8 +260,11 @@ class LinearSolver:
         warn(f"From now on a matrix is factorised, since {reason}. To avoid that, {cure}.")
 
     def _stage(self, rhs: Array, weights: Array) -> Array:
-        """A solve of spatial size, as the slab's solve along an eigenvector of A."""
+        """A solve of spatial size; if need be, as the slab's solve along an eigenvector of A."""
         sizes = None
+        if self._has_a_stage:
+            with self._slab.statistics.phases["linear_solve"]:
+                return self.preconditioner.solve_stage(rhs)
         if self._iterative:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
             sizes = 1 / np.maximum(largest, _NO_SIZE)
@@ -260,12 +289,14 @@ class LinearSolver:
     def _make_preconditioner(self) -> None:
         slab, iterative = self._slab, self._iterative
         whole = not iterative and is_small(slab.layout, slab.k)
-        self._usual = Preconditioner(slab, self._spatial_prefix, whole=whole, iterative=iterative)
+        self._usual = Preconditioner(
+            slab, self._spatial_prefix, whole=whole, iterative=iterative, single=self._single
+        )
         self._last_resort = None
         self.preconditioner, self.jacobian, self._matrix = self._usual, None, slab.scheme.matrix
         values, vectors = np.linalg.eig(self._matrix)
         i = int(np.argmax(values.real))
-        self.shift = float(values[i].real)
+        self._eigenvalue = float(values[i].real)
         # A complex pair gives half of the solve each.
         dual = np.linalg.inv(vectors)[i] * (2 if values[i].imag else 1)
         self._eigenvector, self._dual = vectors[:, i].real, dual.real

@@ -131,6 +131,10 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
     def j(e: Any, phi: Any) -> ufl.Form:
         return sum((part.j(e, phi) for part in parts if part.j), symbolic.EMPTY)
 
+    def preconditioner(e: Any, phi: Any) -> ufl.Form:
+        forms = (half.preconditioner(e, phi) for half in halves if half.preconditioner)
+        return sum(forms, symbolic.EMPTY)
+
     losses = [item for half in halves for item in half.losses.items()]
     if law.r.any():
         losses.append((JOINT, lambda e, phi: sum((at.r(e, phi) for at in joints), symbolic.EMPTY)))
@@ -147,6 +151,7 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
         bcs={**halves[0].bcs, **halves[1].bcs},
         t=halves[0].t if halves[0].t is not None else halves[1].t,
         invariants=uniquely_named([item for half in halves for item in half.invariants.items()]),
+        preconditioner=preconditioner if any(half.preconditioner for half in halves) else None,
         check_structure=False,
         entity_maps=list(maps.values()),
     )

@@ -2,31 +2,30 @@
 
 The defect is one number, the residual tested with x, so one scalar removes it: the length of the
 last correction. A move along that keeps every linear equation that the iteration had already met,
-such as that of mass, and cannot be larger than the correction. Since the number is the residual's
+such as that of mass, and stays within the tolerance. Since the number is the residual's
 and not the ledger's, it hides no fault of the model.
 """
 
 from collections.abc import Callable
 
-#: The correction may be stretched or cut by at most its own length, which is within the tolerance.
-_MOST_CHANGE = 1.0
 #: The defect is nearly linear in the length, so more evaluations than this mean that it is noise.
-_MOST_EVALUATIONS = 4
+_MOST_EVALUATIONS = 5
 #: A margin on the estimate of what the parabola leaves, which is cubic in the correction.
 _MARGIN = 10.0
 
 
 def closing_length(
-    defect: Callable[[float], float], before: float, after: float, target: float
+    defect: Callable[[float], float], before: float, after: float, target: float, reach: float = 1.0
 ) -> float | None:
     """The length near 1 at which the defect is below `target`, or None if there is none.
 
     Args:
         before, after: The defects at the lengths 0 and 1.
+        reach: How far from 1 the length may be, and the iterate still within its tolerance.
     """
     if abs(after) <= target:
         return 1.0
-    if not abs(after) <= _MOST_CHANGE * abs(before - after):
+    if not abs(after) <= reach * abs(before - after):
         return None
     lengths, values = [0.0, 1.0], [before, after]
     length = before / (before - after)
@@ -38,7 +37,7 @@ def closing_length(
             return None
         lengths, values = [*lengths[-2:], length], [*values[-2:], value]
         length = _root_of_parabola(lengths, values)
-        if _MARGIN * abs(value) * (value / after) ** 2 <= target:
+        if _MARGIN * abs(value) * (value / after) ** 2 <= target and abs(length - 1) <= 1:
             return length
     return None
 

@@ -121,7 +121,7 @@ class Scales:
         return scales if self.noise is None else scales + _NOISE_SCALE * self.noise
 
     def error(self, peaks: Array, sizes: Array) -> float:
-        error = float((peaks / self.of(sizes)).max())
+        error = float(np.maximum.reduce(peaks / self.of(sizes)))
         return error if error == error else np.inf
 
     def is_round_off(self, peaks: Array, sizes: Array) -> bool:

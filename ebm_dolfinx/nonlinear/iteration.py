@@ -79,7 +79,7 @@ class Iteration:
         while True:
             step = norm.measure(x, -self._linear.solve(residual, scales.of(sizes)))
             self.correction, sizes = step, step.sizes
-            if not np.isfinite(sizes).all():
+            if not np.add.reduce(sizes) < np.inf:
                 return best, False
             peaks, shares = [*peaks, step.peaks][-_MEMORY:], [*shares, step.share][-_MEMORY:]
             errors = [scales.error(each, sizes) for each in peaks]
@@ -157,8 +157,9 @@ class Iteration:
             residual = self._evaluate(x)
             return np.nan if residual is None else norm.defect(x, residual)
 
+        reach = max(1.0, 1 / step.share) if step.share else 1.0
         ends = norm.defect(*before), norm.defect(*after)
-        length = closing_length(defect, *ends, self._goal.defect)
+        length = closing_length(defect, *ends, self._goal.defect, reach)
         return None if length is None else before.x + length * step.vector
 
     def _try(

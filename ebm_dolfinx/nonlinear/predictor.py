@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import TINY, Array
@@ -11,6 +12,8 @@ from ebm_dolfinx.system.layout import Layout
 
 #: How many slabs a learned guess is made from.
 _DEPTH = 3
+#: After this many wins in a row, the learned guess meets the others only once in as many slabs.
+_SETTLED = 8
 #: Steps that agree to this many digits count as equal, and share their tables.
 _DIGITS = 6
 #: With no record to go by, a polynomial is continued only over this many times its own length.
@@ -38,7 +41,7 @@ class Predictor:
         self._past = np.zeros((0, self._layout.size))
         self._last: Array | None = None
         self._guesses: dict[str, Array] = {}
-        self._best = "repeat"
+        self._best, self._wins = "repeat", 0
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
         """Plain data and owned vectors. They are all that it knows, unless it `learns`."""
@@ -55,6 +58,9 @@ class Predictor:
             self._guesses = {}
             return at_rest
         ratio = round(tau / self._tau, _DIGITS)
+        if ratio == 1 and self._wins >= _SETTLED and self._wins % _SETTLED and self._depth:
+            self._guesses = {}
+            return self._learned(len(last))
         self._guesses = {"repeat": last, "continue": tables.extrapolation(len(last), ratio) @ last}
         if ratio == 1 and len(self._past) > len(last):
             self._guesses["learned"] = self._learned(len(last))
@@ -67,20 +73,19 @@ class Predictor:
     def record(self, tau: float, x: Array) -> None:
         sizes, *misses = self._layout.peaks(x, *(x - guess for guess in self._guesses.values()))
         if misses:
-            scores = np.nan_to_num((np.array(misses) / (sizes + TINY)).sum(axis=1), nan=np.inf)
+            scores = np.fmin((np.array(misses) / (sizes + TINY)).sum(axis=1), np.inf)
             self._best = list(self._guesses)[int(scores.argmin())]
         kept = (
             self._past[-_DEPTH * len(x) :]
             if self._depth and self._tau and round(tau / self._tau, _DIGITS) == 1
             else x[:0]
         )
+        self._wins = self._wins + 1 if self._best == "learned" and len(kept) else 0
         self._past, self._last, self._tau, self._sizes = np.concatenate([kept, x]), x, tau, sizes
 
     def _learned(self, k: int) -> Array:
         weighted = self._past / (self._sizes + TINY)[self._layout.group]
         gram = total(self._layout.comm, weighted[:-k] @ weighted.T)
         normal = gram[:, :-k] + np.diag(_RIDGE * gram.diagonal() + TINY)
-        try:
-            return np.asarray(np.linalg.solve(normal, gram[:, -k:]).T @ self._past[k:])
-        except np.linalg.LinAlgError:
-            return self._past[-k:]
+        *_, weights, is_singular = dgesv(normal, gram[:, -k:])
+        return self._past[-k:] if is_singular else np.asarray(weights.T @ self._past[k:])

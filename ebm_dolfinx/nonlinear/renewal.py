@@ -3,7 +3,7 @@
 #: Cheap factors are renewed as soon as the step has changed by this factor.
 _CHEAP_STEP_RATIO = 1.05
 #: Costly ones serve up to this factor, which slows the iteration by less than they cost.
-_COSTLY_STEP_RATIO = 1.3
+_COSTLY_STEP_RATIO = 1.5
 #: Counts vary by one from slab to slab, so this much of a rise is not blamed on the factors.
 _JITTER = 0.5
 #: More iterations than any slab takes. Unlike infinity, it can be stored as JSON.

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import EPSILON, TINY, Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
@@ -73,6 +74,7 @@ class SlabSolver:
         prefix: str,
         spatial_prefix: str,
         iterative: bool,
+        solves_to_the_end: bool = False,
     ):
         self.slab, self._options, self._prefix = slab, dict(petsc_options), prefix
         self._options_prefix = spatial_prefix.removesuffix("spatial_")
@@ -101,7 +103,12 @@ class SlabSolver:
                 snes.setPythonContext(
                     SimpleNamespace(solve=callbacks.wrap(self._iterate, _give_up))
                 )
-            self.linear = LinearSolver(slab, snes.ksp, callbacks, spatial_prefix, iterative)
+            # Single precision costs an iteration nothing, unless it stops early.
+            single = solves_to_the_end and self._is_own and not options.is_set(prefix, "snes_stol")
+            self.linear = LinearSolver(slab, snes.ksp, callbacks, spatial_prefix, iterative, single)
+            self.linear.is_watched = options.any_set(prefix, "snes_", "ksp_") or options.is_set(
+                "", "log_view"
+            )
             self._x, self._f = self.linear.shell.createVecs()
             self._trial = self._x.duplicate()
             snes.setFunction(callbacks.wrap(self._function, poison), self._f)
@@ -110,6 +117,11 @@ class SlabSolver:
             snes.setTolerances(rtol=rtol, atol=TINY, stol=stol, max_it=_MAX_ITERATIONS)
             snes.setMaxFunctionEvaluations(2**31 - 1)
             snes.setFromOptions()
+
+    def exposed(self) -> PETSc.SNES:
+        """The SNES for the user, whose monitors must then see every vector and every solve."""
+        self.linear.is_watched = True
+        return self.snes
 
     def note_start(self, sizes: Array, energy: float) -> None:
         """Take in the peaks of the state that the coming slabs start from, and its H."""
@@ -140,8 +152,9 @@ class SlabSolver:
         if self.linear.follow_scheme():
             self._renewal.discard()
         # A failure is ours to report, and PETSc would raise even while it still iterates.
-        self.snes.setErrorIfNotConverged(False)
-        self.snes.ksp.setErrorIfNotConverged(False)
+        if self.linear.is_watched:
+            self.snes.setErrorIfNotConverged(False)
+            self.snes.ksp.setErrorIfNotConverged(False)
         self._x.array_w[:] = self._guesses[0].ravel()
         with self.user_options(), np.errstate(all="ignore"):
             try:
@@ -325,6 +338,10 @@ class SlabSolver:
         )
 
     def _evaluate(self, x: Array) -> Array | None:
+        if not self.linear.is_watched:
+            residual = self.slab.residual(x)
+            square = total(self.slab.layout.comm, np.array([np.vdot(residual, residual)]))[0]
+            return residual if square < np.inf else None
         self._trial.array_w[:] = x.ravel()
         self.snes.computeFunction(self._trial, self._f)
         self._callbacks.reraise()
@@ -337,6 +354,8 @@ class SlabSolver:
         if count > self._max_it:
             raise SlabFailure(f"it did not converge in {self._max_it} iterations (snes_max_it)")
         snes.setIterationNumber(count)
+        if not self.linear.is_watched:
+            return
         snes.setFunctionNorm(self._norm)
         snes.logConvergenceHistory(self._norm)
         snes.monitor(count, self._norm)

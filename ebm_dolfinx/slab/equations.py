@@ -92,7 +92,9 @@ class Slab:
         self._fixed_part[0] = self.affine.by_state @ start + self._load
         self.forcing: dict[Term, Array] = {}
         if self._forcing:
-            points = self.points(self.scheme.flow_rule, np.zeros_like(self._fixed_part))
+            times = self.times(self.scheme.flow_rule)
+            unread = np.zeros((len(times), self.layout.local_size))
+            points = Points(unread, unread, times)
             for sign, term in self._forcing:
                 self.forcing[term] = self.scheme.flow_rule.moments @ term.values(points)
                 self._fixed_part += sign * self.forcing[term]
@@ -110,14 +112,17 @@ class Slab:
     def times(self, rule: Rule) -> Array:
         if rule not in self._times:
             margin = inward(self.t, self.tau)
-            offsets = np.minimum(np.maximum(self.tau * rule.nodes, margin), self.tau - margin)
+            offsets = self.tau * rule.nodes
+            if rule.nodes[0] == 0 or rule.nodes[-1] == 1:
+                offsets = np.minimum(np.maximum(offsets, margin), self.tau - margin)
             self._times[rule] = self.t + offsets
         return self._times[rule]
 
-    def points(self, rule: Rule, local: Array) -> Points:
+    def points(self, rule: Rule, local: Array, with_efforts: bool = True) -> Points:
+        """The gradient of H reads no efforts, so it can do without them."""
         state = (self.tau * rule.integral) @ local
         state += self.start
-        return Points(state, rule.value @ local, self.times(rule))
+        return Points(state, rule.value @ local if with_efforts else state, self.times(rule))
 
     def end_state(self, local: Array) -> Array:
         algebraic = tables.ends(self.k).value[1]
@@ -135,14 +140,16 @@ class Slab:
 
     def imbalance(self, local: Array) -> Array:
         """This rank's share of the residual, with the reactions in the constrained rows."""
-        moments = self._fixed_part.copy()
         if local.any():
+            moments = (self.tau * self.scheme.matrix) @ product(self.affine.by_state, local)
             moments += product(self.affine.by_effort, local)
-            moments += (self.tau * self.scheme.matrix) @ product(self.affine.by_state, local)
+            moments += self._fixed_part
+        else:
+            moments = self._fixed_part.copy()
         points: dict[Rule, Points] = {}
         for sign, term, rule in self._varying_terms():
             if rule not in points:
-                points[rule] = self.points(rule, local)
+                points[rule] = self.points(rule, local, with_efforts=bool(self._flows))
             moments += (sign * rule.moments) @ term.values(points[rule])
         return moments
 
@@ -173,7 +180,7 @@ class Slab:
         for sign, rule in ((1, tables.radau(self.k)), (-1, scheme.projection)) * bool(
             gradient.terms
         ):
-            points = self.points(rule, local)
+            points = self.points(rule, local, with_efforts=False)
             for term in gradient.terms:
                 loss += sign * np.vdot(local, rule.moments @ term.values(points))
         return scheme.energy_damping * self.tau * float(loss)

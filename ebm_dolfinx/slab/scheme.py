@@ -7,9 +7,8 @@ H does other work than before, and that difference is the scheme's own loss.
 """
 
 import functools
+import math
 from dataclasses import dataclass
-
-import numpy as np
 
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
@@ -80,4 +79,4 @@ def implicit_euler() -> Scheme:
 
 def inward(t: float, tau: float) -> float:
     """How far inside a slab its ends are sampled, so that data that jumps there is its own."""
-    return min(_ROUNDINGS * float(np.spacing(abs(t) + tau)), _MOST_SHARE * tau)
+    return min(_ROUNDINGS * math.ulp(abs(t) + tau), _MOST_SHARE * tau)

@@ -11,11 +11,13 @@ from ebm_dolfinx._native import Library, library
 from ebm_dolfinx._types import Array, Indices, Matrix
 
 _SOURCE = Path(__file__).with_suffix(".c")
+#: The C code keeps two 32-bit numbers for each entry.
+_MOST_ENTRIES = np.iinfo(np.int32).max // 2
 
 
 def kernels(entries: int = 0) -> Library | None:
     """The C code, if it can be built and its 32-bit indices can count these entries."""
-    return library(_SOURCE) if entries < np.iinfo(np.int32).max // 2 else None
+    return library(_SOURCE) if entries < _MOST_ENTRIES else None
 
 
 def product(matrix: Matrix, vectors: Array) -> Array:

@@ -82,7 +82,7 @@ class Auditor:
 
     def allowance(self, booked: Booked) -> float:
         """The defect that is plainly round-off."""
-        return self._round_off * booked.size + self._cancellation
+        return self._round_off * booked.size + _SAMPLE_MARGIN * self._cancellation
 
     def settle(self, x: Array, energy: float, solve_again: Resolve) -> Booked:
         """The slab as it goes to the user, given H at its start. `SlabFailure` if it must not."""

@@ -20,7 +20,7 @@ _RETREAT = -8
 #: With costly factors, a step is not shortened until its error has reached this share.
 _HOLD_BELOW = 0.8
 #: With costly factors: a step may grow freely, may grow a little, and must shrink at these counts.
-_EASY, _FAIR, _DEAR = 3, 5, 10
+_EASY, _FAIR, _DEAR = 3, 4, 8
 #: The first step is this share of the span, and of the time in which a field would double.
 _FIRST_SHARE = 0.1
 #: However fast the start, the first try is no shorter than this share of the span.

@@ -225,4 +225,6 @@ class Integrator:
     def _make_solver(self, slab: Slab, prefix: str) -> SlabSolver:
         settings = self._settings
         spatial = settings.prefix + "spatial_"
-        return SlabSolver(slab, settings.petsc_options, prefix, spatial, settings.iterative)
+        return SlabSolver(
+            slab, settings.petsc_options, prefix, spatial, settings.iterative, not settings.adaptive
+        )

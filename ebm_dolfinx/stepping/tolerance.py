@@ -16,9 +16,9 @@ _CREDIT = 0.01
 #: A field that exceeds its past by this factor within one slab is growing from nothing.
 _GROWTH = 1.5
 #: The iteration may leave this share of the tolerance: true errors lie well below their estimate.
-_ITERATION_SHARE = 0.01
+_ITERATION_SHARE = 0.1
 #: z3 and the efforts follow the rates, so they may be this much less accurate than the state.
-_ALGEBRAIC_SLACK = 100.0
+_ALGEBRAIC_SLACK = 10.0
 #: However loose the tolerance, they are iterated as for this `rtol`.
 _COARSEST = 1e-2
 

@@ -12,6 +12,9 @@ from dolfinx import common, la
 from ebm_dolfinx._parallel import largest, private
 from ebm_dolfinx._types import Array, Indices, Matrix
 
+#: Up to this many unknowns, a call of NumPy costs more than its work.
+_SMALL = 500
+
 Kind = Literal["z1", "z2", "z3", "effort"]
 
 
@@ -158,6 +161,11 @@ class Layout:
 
     def peaks(self, *vectors: Array) -> Array:
         """The largest magnitude in each group (columns) of each argument (rows). Collective."""
+        if self._is_small and len({vector.shape for vector in vectors}) == 1:
+            # Here the calls cost more than the numbers, so all vectors go through each together.
+            magnitudes = np.abs(vectors).reshape(len(vectors), -1, self.size)
+            by_entry = np.maximum.reduce(magnitudes, axis=1)
+            return largest(self.comm, np.maximum.reduceat(by_entry, self._group_starts, axis=1))
         peaks = np.zeros((len(vectors), len(self.group_names)))
         if self.size:
             for row, vector in zip(peaks, vectors):
@@ -186,6 +194,8 @@ class Layout:
         mixed = any(block.parts is not None for block in self.blocks)
         self._by_group = np.argsort(self.group, kind="stable") if mixed else None
         self._present, self._group_starts = np.unique(np.sort(self.group), return_index=True)
+        is_plain = not mixed and self.comm.size == 1 and len(self._present) == len(kinds)
+        self._is_small = is_plain and self.size <= _SMALL
 
     def _create_index_map(self) -> Any:
         sizes = self.sizes_by_rank

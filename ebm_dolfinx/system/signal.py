@@ -42,6 +42,7 @@ class Signal:
         if times is not self._times:
             with shared_errors(self._comm):
                 self._values = np.array([self._checked(t) for t in times.tolist()])
+                self._require_finite(times)
             self._times = times
         return self._values
 
@@ -70,12 +71,15 @@ class Signal:
                 f"The input of port '{self._name}' has shape {value.shape} at t = {t:g}, but had "
                 f"{self.shape} at the start. Return the same shape at all times."
             )
-        if not np.isfinite(value).all():
+        return value.ravel()
+
+    def _require_finite(self, times: Array) -> None:
+        if not np.isfinite(self._values).all():
+            self._times, t = None, times[np.argmin(np.isfinite(self._values).all(axis=1))]
             raise EBMError(
                 f"The input of port '{self._name}' is NaN or infinite at t = {t:g}. "
                 "Make u finite over the whole run."
             )
-        return value.ravel()
 
 
 @dataclass(eq=False)
