@@ -1,19 +1,18 @@
 """The solver's own C code, built for this processor on first use."""
 
+import contextlib
 import functools
-import hashlib
-import os
-import platform
 import re
-import shlex
-import subprocess
-import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import cffi
-from dolfinx import jit
+
+from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._toolchain import jit_settings, native_flags, shared_library
 
 #: Maxima and complex products vectorise only if NaN is ruled out, so callers pass finite matrices.
 _FLAGS = ("-O3", "-ffinite-math-only", "-fno-signed-zeros", "-ffp-contract=fast", "-w")
@@ -40,42 +39,15 @@ def library(source: Path, *defines: str) -> Library | None:
     text = re.sub(
         r'#include "(.+)"', lambda name: source.with_name(name[1]).read_text(), source.read_text()
     )
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    command = [*compiler, *_FLAGS, *defines, "-shared", "-fPIC"]
-    if _instructions() and not any(word.startswith("-march") for word in compiler):
-        command.append("-march=native")
-    key = repr((text, command, _instructions(), platform.machine(), platform.libc_ver()))
-    name = f"ebm_{source.stem}_{hashlib.sha1(key.encode()).hexdigest()[:16]}.so"
+    settings = jit_settings(MPI.COMM_SELF, None)
+    chosen = [flag for flag in settings["cffi_extra_compile_args"] if flag.startswith("-m")]
+    flags = [*_FLAGS, *defines, *chosen, *native_flags(chosen)]
     ffi = cffi.FFI()
     ffi.cdef(text.split("/* interface */")[1])
-    try:
-        path = Path(jit.get_options()["cache_dir"]).absolute() / name
-        try:
-            return Library(ffi, ffi.dlopen(_built(text, command, path)))
-        except OSError:
-            # The cache may be read-only. A library stays loaded once its file is gone.
-            with tempfile.TemporaryDirectory() as folder:
-                return Library(ffi, ffi.dlopen(_built(text, command, Path(folder, name))))
-    except (OSError, subprocess.CalledProcessError):
-        return None
-
-
-def _built(text: str, command: list[str], path: Path) -> str:
-    """Builds aside and renames, so that ranks and jobs may race."""
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            code, built = Path(folder, "code.c"), Path(folder, path.name)
-            code.write_text(text)
-            subprocess.run([*command, code, "-o", built], check=True, capture_output=True)
-            built.replace(path)
-    return str(path)
-
-
-@functools.cache
-def _instructions() -> str:
-    """The instruction sets of an x86 processor, or "" if they are not known."""
-    info = Path("/proc/cpuinfo")
-    if platform.machine() != "x86_64" or not info.exists():
-        return ""
-    return next((line for line in info.read_text().splitlines() if line.startswith("flags")), "")
+    # The cache may be read-only. A library stays loaded once its file is gone.
+    with tempfile.TemporaryDirectory() as folder:
+        for cache in (settings["cache_dir"], Path(folder)):
+            with contextlib.suppress(OSError, EBMError):
+                path = shared_library(text, lambda: text, flags, settings | {"cache_dir": cache})
+                return Library(ffi, ffi.dlopen(str(path)))
+    return None

@@ -14,7 +14,8 @@ from dolfinx import fem, jit, mesh
 from ufl import conditional, dx, grad, inner
 
 import ebm_dolfinx as ebm
-from ebm_dolfinx.forms import assembler, cell_loop, matrices, toolchain
+from ebm_dolfinx import _toolchain as toolchain
+from ebm_dolfinx.forms import assembler, cell_loop, matrices
 from ebm_dolfinx.forms.assembler import Assembler, load_point
 from ebm_dolfinx.forms.compiler import Compiler, local_size
 from ebm_dolfinx.forms.lanes.formatter import LaneFormatter

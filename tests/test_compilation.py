@@ -15,7 +15,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from ebm_dolfinx.forms import toolchain
+from ebm_dolfinx import _toolchain as toolchain
 from ebm_dolfinx.forms.compiler import Compiler
 
 SELF = MPI.COMM_SELF

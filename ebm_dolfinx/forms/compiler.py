@@ -16,12 +16,12 @@ from dolfinx.mesh import Mesh
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
+from ebm_dolfinx._toolchain import jit_settings
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.entities import Piece
 from ebm_dolfinx.forms.ffcx_cache import compiled_module
 from ebm_dolfinx.forms.kernel_loop import Loops, kernel_loops
 from ebm_dolfinx.forms.matrices import CellMatrix, PetscMatrix, matrix_assembler
-from ebm_dolfinx.forms.toolchain import jit_settings
 
 #: For each mesh, the JIT options that the user last gave with forms on it.
 _given_options: weakref.WeakKeyDictionary[ufl.Mesh, dict[str, Any]] = weakref.WeakKeyDictionary()

@@ -11,7 +11,7 @@ import ffcx.naming
 import ufl
 from ffcx.codegeneration import jit
 
-from ebm_dolfinx.forms.toolchain import staging
+from ebm_dolfinx._toolchain import staging
 
 
 def compiled_module(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import cffi
 
-from ebm_dolfinx.forms.toolchain import shared_library
+from ebm_dolfinx._toolchain import shared_library
 
 _SOURCE = Path(__file__).with_suffix(".c").read_text()
 #: The C declarations of the loops and of their arguments.

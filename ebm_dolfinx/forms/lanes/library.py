@@ -11,9 +11,9 @@ import ffcx.naming
 import ufl
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._toolchain import native_flags, shared_library
 from ebm_dolfinx.forms.kernel_loop import INTERFACE, loaded
 from ebm_dolfinx.forms.lanes.source import Shapes, loop_source
-from ebm_dolfinx.forms.toolchain import native_flags, shared_library
 
 #: These follow the user's flags: Kahan's sum and the tests for NaN need IEEE arithmetic.
 _ARITHMETIC = ["-fno-fast-math", "-ffp-contract=off", "-fno-math-errno"]
