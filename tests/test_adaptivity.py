@@ -153,15 +153,15 @@ def test_sine_gordon_raises_its_projection_points():
     assert peak(u.x.array) > 1
 
 
-def test_warning_when_the_most_projection_points_are_too_few():
+def test_balance_closes_where_the_most_projection_points_are_too_few():
     model = ebm.MatrixModel(
         z2=[0.3, -1],
         energy=lambda x: abs(x[0]) ** 1.5 / 1.5 + x[1] ** 2 / 2,
         gradient=lambda x: np.array([np.sign(x[0]) * abs(x[0]) ** 0.5, x[1]]),
         j=[[0, 1], [-1, 0]],
     )
-    with pytest.warns(ebm.EBMWarning, match="96 projection points"):
-        ebm.solve(model, [0, 0.5])
+    assert np.ptp(ebm.solve(model, [0, 0.5]).energy) < 1e-14
+    assert model.z2[0] < -0.2
 
 
 @pytest.mark.parallel

@@ -25,8 +25,8 @@ _RINGING = 0.1
 _LOOK_EVERY = 4
 #: Above this share of the tolerance, the error at a kink is worth a closer estimate.
 _SECOND_OPINION = 0.1
-#: Times that are sharp to this share of the step blur nothing that a tolerance could ask for.
-_SHARP = 1e-12
+#: A run whose t exceeds its elapsed time by this factor has lost digits of its clock.
+_LATE = 1e3
 #: The blur is reported once it lets an error pass of this many tolerances.
 _BLURRED = 10.0
 #: What depends on time is sampled at least this often in a run: twice in each hundredth.
@@ -167,7 +167,7 @@ class AdaptiveSteps:
         """How far the state moves within the rounding of the times at which inputs are read."""
         slab = self._trial.slab
         rounding = 2 * inward(slab.t, slab.tau)
-        if not self._reads_time or rounding <= _SHARP * slab.tau:
+        if not self._reads_time or abs(slab.t) <= _LATE * (slab.t_end - self._trial.origin):
             return 0.0
         return np.asarray(rounding * slab.layout.peaks(x)[0] * slab.layout.differential_groups)
 

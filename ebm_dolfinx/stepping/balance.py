@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import EPSILON, Array
+from ebm_dolfinx._types import EPSILON, TINY, Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -82,7 +82,7 @@ class Auditor:
 
     def allowance(self, booked: Booked) -> float:
         """The defect that is plainly round-off."""
-        return self._round_off * booked.size + _SAMPLE_MARGIN * self._cancellation
+        return self._round_off * booked.size + _SAMPLE_MARGIN * self._cancellation + TINY
 
     def settle(self, x: Array, energy: float, solve_again: Resolve) -> Booked:
         """The slab as it goes to the user, given H at its start. `SlabFailure` if it must not."""
