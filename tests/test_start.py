@@ -56,6 +56,19 @@ def test_slight_violation_is_removed_with_a_warning():
     assert model.z1 == pytest.approx(2 + np.sin(0.1), abs=1e-8)
 
 
+@pytest.mark.parametrize("rate", [1e7, 1e9, 1e11])
+def test_very_stiff_decay_beside_a_constraint_is_no_violation(rate):
+    port = ebm.Port([1, 0, 1], lambda t: 2 + np.sin(t))
+    model = ebm.MatrixModel(
+        z1=[2], z2=[1], z3=[0], energy=np.eye(2), r=np.diag([0, rate, 1]), ports={"in": port}
+    )
+    solution = ebm.solve(model, [0, 0.1], rtol=1e-6, store=True)
+    assert solution("z2", 1 / rate) == pytest.approx(np.exp(-1), abs=1e-4)
+    model.z1[:], model.z2[:] = 1, 1
+    with pytest.raises(ebm.EBMError, match="'z1' violates a constraint"):
+        ebm.solve(model, [0, 0.1], rtol=1e-6)
+
+
 def test_violation_of_a_hidden_combination_of_equations():
     model, (q, *_) = paper_models.circuit()
     q.x.array[0] = 1

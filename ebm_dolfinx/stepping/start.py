@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError, warn
-from ebm_dolfinx._types import EPSILON, Array
+from ebm_dolfinx._types import EPSILON, Array, Indices
 from ebm_dolfinx.linear.parts import part_of
 from ebm_dolfinx.nonlinear.solver import SlabSolver
 from ebm_dolfinx.slab.equations import Slab
@@ -29,6 +29,8 @@ _SILENT = 1e-7
 _NO_JUMP = 1e-9
 #: The short steps, as shares of the first: each 30 times the next, which round-off still resolves.
 _STEPS = 1e-3, 3e-5, 1e-6
+#: Before a start is refused, its jump must also show in a step of this share of the first.
+_CONFIRMING_STEP = 1e-12
 #: Inputs are read at rounded times, so this many roundings of t are the least step and jump.
 _ROUNDINGS = 64
 #: A jump is a violation, not a fast transient, if two estimates of it differ by less than this.
@@ -213,6 +215,10 @@ def _by_short_steps(
             last_jump = (early - state) * layout.differential
         if last_jump is not None:
             lasting = layout.peaks(jump - last_jump)[0] < _LASTING * jumps
+            if not project and (share * lasting).max() > _MILD:
+                is_transient = _is_transient(solver, state, t, dt, jumps)
+                lasting &= ~is_transient
+                limit = limit - layout.with_ghosts(jump[: layout.size] * is_transient[layout.group])
             if (share * lasting).max() > _NO_JUMP:
                 if not project:
                     problem = "violates a constraint of the model"
@@ -224,6 +230,16 @@ def _by_short_steps(
                 break
         last_jump = None if stands_alone else jump
     return found
+
+
+def _is_transient(solver: SlabSolver, state: Array, t: float, dt: float, jumps: Array) -> Indices:
+    """For each group, whether its jump is only a very stiff decay, which takes time."""
+    layout = solver.slab.layout
+    try:
+        limit = _limit(solver, state, t, _CONFIRMING_STEP * dt, dt)[0]
+    except SlabFailure:
+        return np.zeros(len(jumps), dtype=bool)
+    return np.asarray(layout.peaks((limit - state) * layout.differential)[0] < _LASTING * jumps)
 
 
 def _short_step(t: float, wanted: float) -> float:
