@@ -68,6 +68,15 @@ def matrices():
     return model, [model.z2], {}
 
 
+def named_losses():
+    u = function(square(4), values=bump)
+    losses = {
+        "spread": lambda e, phi: inner(grad(e[u]), grad(phi[u])) * dx,
+        "leak": lambda e, phi: e[u] * phi[u] * dx,
+    }
+    return ebm.Model(z2=u, energy=u**2 / 2 * dx, r=losses), [u], {"observe": {"mass": u * dx}}
+
+
 def trained(folder=None):
     """Allen-Cahn's reduced and hyper-reduced models: trained now, or read from the folder."""
     u = function(square(10), values=bump)

@@ -37,6 +37,9 @@ def assert_ends_as_if_uninterrupted(name, folder):
         assert getattr(solution, column) == pytest.approx(getattr(expected, column), abs=1e-9)
     for port, outputs in expected.outputs.items():
         assert solution.outputs[port] == pytest.approx(outputs, abs=1e-9)
+    for columns in ("dissipated_by", "observed") * (name == "named_losses"):
+        for key, values in getattr(expected, columns).items():
+            assert getattr(solution, columns)[key] == pytest.approx(values, abs=1e-9)
     assert max(map(apart, fields, expected_fields)) < 1e-9
     assert apart(fields[0], stored_runs.build(name, folder)[1][0]) > 1e-3
     assert solution.stats["steps"] == len(expected.defect)
@@ -66,22 +69,27 @@ def test_from_2_ranks_to_3_to_1(name, moved):
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "adaptive"])
-def test_files_of_format_version_1_still_open(name, folder):
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(v, name) for v in (1, 2) for name in NAMES if name != "adaptive"] + [(2, "named_losses")],
+)
+def test_released_files_still_open(version, name, folder):
+    released = ROOT / "tests" / f"format_{version}"
     if WORLD.rank == 0:
-        shutil.copytree(ROOT / "tests" / "format_1", folder, dirs_exist_ok=True)
+        shutil.copytree(released, folder, dirs_exist_ok=True)
     WORLD.Barrier()
     if name == "matrices":
         folder = folder / str(WORLD.rank)
-        shutil.copytree(ROOT / "tests" / "format_1", folder)
-    assert (folder / f"{name}.ebm").read_bytes()[8:12] == struct.pack("<I", 1)
+        shutil.copytree(released, folder)
+    assert (folder / f"{name}.ebm").read_bytes()[8:12] == struct.pack("<I", version)
     assert_ends_as_if_uninterrupted(name, folder)
 
 
 @pytest.mark.three_ranks
-def test_adaptive_run_of_format_version_1_goes_on_within_its_tolerance(folder):
-    """The controller that chose its steps is not today's, so the two grids differ."""
-    content = (ROOT / "tests" / "format_1" / "adaptive.ebm").read_bytes()
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_adaptive_run_goes_on_within_its_tolerance(version, folder):
+    """The controller that chose its steps need not be today's, so the two grids may differ."""
+    content = (ROOT / "tests" / f"format_{version}" / "adaptive.ebm").read_bytes()
     *_, length = struct.unpack("<8sIIQ", content[:24])
     table = json.loads(content[24 : 24 + length])["tables"]["ledger/energy"]
     stored = np.frombuffer(content, "<f8", table["rows"], 24 + length + table["offset"])
