@@ -16,8 +16,8 @@ from petsc4py import PETSc
 
 import baselines
 import numpy as np
-import paper_models
 import pfhub
+import reproduce_paper as paper_models
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 

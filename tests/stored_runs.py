@@ -8,7 +8,7 @@ from pathlib import Path
 
 import basix.ufl
 import numpy as np
-import paper_models
+import reproduce_paper as paper_models
 import ufl
 from dolfinx import mesh
 from helpers import WORLD, allen_cahn, boundary, bump, function, rerun, square

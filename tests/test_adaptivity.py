@@ -3,9 +3,9 @@
 from contextlib import nullcontext
 
 import numpy as np
-import paper_models
 import pendulum
 import pytest
+import reproduce_paper as paper_models
 import ufl
 from dolfinx import fem, mesh
 from helpers import (

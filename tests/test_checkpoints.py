@@ -9,8 +9,8 @@ import struct
 import time
 
 import numpy as np
-import paper_models
 import pytest
+import reproduce_paper as paper_models
 import stored_runs
 from helpers import ROOT, WORLD, bump, distance, function, heat, launch, run_python, square
 from partitions import apart
@@ -125,7 +125,7 @@ def test_loaded_basis_and_rule_give_the_trained_models(folder):
 
 JOB = """
 import sys
-import numpy as np, paper_models, ebm_dolfinx as ebm
+import numpy as np, reproduce_paper as paper_models, ebm_dolfinx as ebm
 model, v, w = paper_models.cahn_hilliard()
 def announce(step, said=[]):
     if not said:

@@ -1,7 +1,6 @@
 """Stiff models: damping and its ledger, tolerances, ringing, and data that jumps."""
 
 import numpy as np
-import paper_models
 import pendulum
 import pytest
 import reproduce_paper
@@ -138,7 +137,7 @@ def test_unresolved_oscillation_warns_but_a_resolved_one_and_a_start_from_noise_
     with pytest.warns(ebm.EBMWarning, match="do not resolve 'z2'.*shorter steps"):
         swing(20.0)
     for k in (1, 2, 3, 4):
-        model, v, _ = paper_models.cahn_hilliard()
+        model, v, _ = reproduce_paper.cahn_hilliard()
         v.interpolate(reproduce_paper.fractal_noise)
         ebm.solve(model, np.linspace(0, 0.2, 21), degree=k)
 

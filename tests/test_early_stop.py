@@ -3,9 +3,9 @@
 from mpi4py import MPI
 
 import numpy as np
-import paper_models
 import pendulum
 import pytest
+import reproduce_paper as paper_models
 import ufl
 from dolfinx import fem
 from helpers import (

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-import paper_models
 import pytest
+import reproduce_paper as paper_models
 import ufl
 from dolfinx import fem, mesh
 from helpers import WORLD, boundary, distance, function, heat, square

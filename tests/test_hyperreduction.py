@@ -2,8 +2,8 @@
 
 import basix.ufl
 import numpy as np
-import paper_models
 import pytest
+import reproduce_paper as paper_models
 import ufl
 from dolfinx import fem, mesh
 from helpers import (

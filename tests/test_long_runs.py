@@ -5,8 +5,8 @@ import gc
 from mpi4py import MPI
 
 import numpy as np
-import paper_models
 import pytest
+import reproduce_paper as paper_models
 from dolfinx import io
 from helpers import WORLD, allen_cahn, boundary, bump, function, heat, square
 from ufl import dx

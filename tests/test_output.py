@@ -5,8 +5,8 @@ import sys
 from xml.etree import ElementTree
 
 import numpy as np
-import paper_models
 import pytest
+import reproduce_paper as paper_models
 from dolfinx import io
 from helpers import WORLD, function, heat, run_python, square
 from matplotlib.figure import Figure

@@ -5,9 +5,8 @@ akarsai/structured-discretization-energy-based-models at 68927a2.
 """
 
 import numpy as np
-import paper_models as models
 import pytest
-import reproduce_paper
+import reproduce_paper as paper
 from helpers import ROOT, distance, order, relative_defect, run_python
 from pictures import sample
 
@@ -41,7 +40,7 @@ def assert_circuit_table(k, z, solution):
 @pytest.mark.parallel
 @pytest.mark.parametrize("k", CIRCUIT)
 def test_circuit_table(k):
-    model, fields = models.circuit()
+    model, fields = paper.circuit()
     points = {"quadrature_points": k + 1, "projection_points": 2 * k}
     solution = ebm.solve(model, np.linspace(0, 5, 51), degree=k, **points)
     assert_circuit_table(k, np.concatenate([field.x.array for field in fields]), solution)
@@ -49,7 +48,7 @@ def test_circuit_table(k):
 
 @pytest.mark.parametrize("k", CIRCUIT)
 def test_circuit_table_as_matrix_model(k):
-    J, R, B = models.circuit_matrices()
+    J, R, B = paper.circuit_matrices()
     model = ebm.MatrixModel(
         z1=[0, 0],
         z2=[0, 0],
@@ -67,7 +66,7 @@ def test_circuit_table_as_matrix_model(k):
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("k", CAHN_HILLIARD)
 def test_cahn_hilliard_table(k):
-    model, v, w = models.cahn_hilliard()
+    model, v, w = paper.cahn_hilliard()
     points = {"quadrature_points": 2 * k, "projection_points": 2 * k}
     solution = ebm.solve(model, np.linspace(0, 0.2, 21), degree=k, **points)
     found = [*solution.energy[[0, 1, 10, 20]], sample(v, 0.3, 0.7), sample(w, 0.3, 0.7)]
@@ -77,7 +76,7 @@ def test_cahn_hilliard_table(k):
 
 @pytest.mark.three_ranks
 def test_doubly_nonlinear_table():
-    model, z = models.doubly_nonlinear(p=3, q=2, n=25)
+    model, z = paper.doubly_nonlinear(p=3, q=2, n=25)
     solution = ebm.solve(model, 2e-4 * np.arange(26), quadrature_points=6, projection_points=6)
     expected = [0.132812173710, 0.077815305427, 0.017580140029, 0.007677221927, 0.362343732402]
     assert [*solution.energy[[0, 1, 10, 25]], sample(z, 0.0)] == pytest.approx(expected, abs=1e-9)
@@ -87,7 +86,7 @@ def test_doubly_nonlinear_table():
 @pytest.mark.parallel
 def test_too_few_projection_points_break_the_balance_with_a_warning():
     with pytest.warns(ebm.EBMWarning, match="projection_points=3 is too few"):
-        solution = ebm.solve(models.cahn_hilliard()[0], [0, 0.01, 0.02], projection_points=3)
+        solution = ebm.solve(paper.cahn_hilliard()[0], [0, 0.01, 0.02], projection_points=3)
     assert relative_defect(solution) > 1e-6
 
 
@@ -95,7 +94,7 @@ def test_too_few_projection_points_break_the_balance_with_a_warning():
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
 def test_cahn_hilliard_orders(k):
     def errors(steps):
-        model, v, w, exact = models.cahn_hilliard(manufactured=True)
+        model, v, w, exact = paper.cahn_hilliard(manufactured=True)
         solution = ebm.solve(model, np.linspace(0, 1.5, steps + 1), degree=k, store=True)
         times = np.linspace(0, 1.5, 7 * steps + 1)[1:]
         return [
@@ -109,7 +108,7 @@ def test_cahn_hilliard_orders(k):
 
 @pytest.mark.parametrize(("k", "orders"), {1: (1, 2), 2: (1, 2), 3: (3, 4), 4: (3, 4)}.items())
 def test_circuit_orders(k, orders):
-    errors = [reproduce_paper.circuit_errors(k, 1 / steps) for steps in (16, 32)]
+    errors = [paper.circuit_errors(k, 1 / steps) for steps in (16, 32)]
     assert order(errors) == pytest.approx(orders, abs=0.15)
 
 
@@ -117,7 +116,7 @@ def test_circuit_orders(k, orders):
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
 @pytest.mark.parametrize("q", [1.5, 3])
 def test_singular_p_laplacian_balances_on_every_slab(q, k):
-    model, _ = models.doubly_nonlinear(p=1.5, q=q, n=50)
+    model, _ = paper.doubly_nonlinear(p=1.5, q=q, n=50)
     solution = ebm.solve(model, np.linspace(0, 0.1, 501), degree=k)
     assert relative_defect(solution) <= 1e-10
     assert solution.energy[-1] < 0.01 * solution.energy[0]
@@ -127,7 +126,7 @@ def test_singular_p_laplacian_balances_on_every_slab(q, k):
 @pytest.mark.parametrize("q", [1.5, 3])
 def test_singular_p_laplacian_converges_at_degree_4(q):
     def error(steps):
-        model, z, exact = models.doubly_nonlinear(p=1.5, q=q, n=25, manufactured=True)
+        model, z, exact = paper.doubly_nonlinear(p=1.5, q=q, n=25, manufactured=True)
         solution = ebm.solve(model, np.linspace(0, 0.1, steps + 1), degree=4, store=True)
         return max(distance(solution(z, t), exact(t)) for t in solution.t)
 
@@ -139,7 +138,7 @@ def test_singular_p_laplacian_converges_at_degree_4(q):
 @pytest.mark.parametrize("projected", [True, False])
 def test_doubly_nonlinear_order_with_and_without_the_time_projection(projected):
     counts = (256, 512) if projected else (64, 128)
-    errors = [reproduce_paper.doubly_nonlinear_errors(2, 0.1 / n, 3, projected) for n in counts]
+    errors = [paper.doubly_nonlinear_errors(2, 0.1 / n, 3, projected) for n in counts]
     assert order(errors) == pytest.approx([3], abs=0.3)
 
 

@@ -3,9 +3,9 @@
 import warnings
 
 import numpy as np
-import paper_models
 import pytest
 import reduced_models
+import reproduce_paper as paper_models
 from helpers import boundary, function, heat, integral, rerun, square
 from ufl import dx
 

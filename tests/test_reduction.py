@@ -1,8 +1,8 @@
 """Galerkin models, manifolds and the error bound."""
 
 import numpy as np
-import paper_models
 import pytest
+import reproduce_paper as paper_models
 import scipy.linalg
 import ufl
 from dolfinx import fem, mesh

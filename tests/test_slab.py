@@ -4,8 +4,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import paper_models
 import pytest
+import reproduce_paper as paper_models
 import scipy.special
 import ufl
 from dolfinx import fem

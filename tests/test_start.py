@@ -1,9 +1,9 @@
 """Consistent starts and singular models."""
 
 import numpy as np
-import paper_models
 import pendulum
 import pytest
+import reproduce_paper as paper_models
 import ufl
 from helpers import boundary, distance, function, integral, square
 from ufl import div, dx, grad, inner
