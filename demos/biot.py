@@ -8,11 +8,13 @@ z1 = u, which has no inertia, and z2 = m = S p, whose effort is the pressure p.
     j = alpha (p div phi_u - div(du/dt) phi_m),    r = k grad p . grad phi_m,    g = load on top
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
-from pictures import report, sample
+from dolfinx import fem, geometry, mesh
+from matplotlib.figure import Figure
 from ufl import div, ds, dx, grad, inner, sym
 
 import ebm_dolfinx as ebm
@@ -59,15 +61,35 @@ def terzaghi(z, t):
     return 4 * undrained / np.pi * terms.sum(axis=0)
 
 
+def sample(field, x, y=0.0, z=0.0):
+    """The field at these points, on every rank."""
+    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
+    near = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), field.function_space.value_size), -np.inf)
+    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
+    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values.reshape(grid.shape[:-1] + field.ufl_shape)
+
+
 if __name__ == "__main__":
     solution, m = run()
     z = np.linspace(0, HEIGHT, 21)
-
-    def draw(axes):
-        for t in TIMES[1:]:
-            axes.plot(z, sample(solution(m, t), 0.5, z) / STORATIVITY, "o", label=f"t = {t}")
-            axes.plot(z, terzaghi(z, t), "k", linewidth=0.7)
-        axes.set(xlabel="height", title="Pressure, and Terzaghi's series")
-        axes.legend()
-
-    report("biot", solution, draw)
+    pressures = {t: sample(solution(m, t), 0.5, z) / STORATIVITY for t in TIMES[1:]}
+    if MPI.COMM_WORLD.rank == 0:
+        print(solution)
+        error = max(abs(p - terzaghi(z, t)).max() for t, p in pressures.items())
+        print(f"largest distance from Terzaghi's pressure: {error:.1e}")
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        for t, p in pressures.items():
+            left.plot(z, p, "o", label=f"t = {t}")
+            left.plot(z, terzaghi(z, t), "k", linewidth=0.7)
+        left.set(xlabel="height", title="Pressure, and Terzaghi's series")
+        left.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=4, columnspacing=0.5)
+        ebm.plot_energy(solution, right)
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/biot.png")
+        print("Picture: results/biot.png")

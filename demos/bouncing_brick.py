@@ -67,12 +67,13 @@ if __name__ == "__main__":
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         print("drift of H {:.0e}, of L_z {:.0e}, of L in flight {:.0e}".format(*drifts(solution)))
-        figure = Figure(figsize=(10, 3.6), layout="constrained")
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
         for name, values in solution.observed.items():
             (right if name.startswith("L") else left).plot(solution.t, values, label=name)
         for axes, title in (left, "Height, and energy in the contact"), (right, "Angular momentum"):
             axes.set(xlabel="t", title=title)
-            axes.legend()
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3)
         Path("results").mkdir(exist_ok=True)
-        figure.savefig("results/bouncing_brick.png", dpi=90)
+        figure.savefig("results/bouncing_brick.png")
+        print("Picture: results/bouncing_brick.png")

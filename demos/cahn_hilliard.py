@@ -8,20 +8,26 @@ z1 = v and z3 = w, so the efforts are dv/dt and w.
     j = w phi_v - dv/dt phi_w,    r = grad w . grad phi_w,    g = 0
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
-from pictures import report, show
+from dolfinx import fem, geometry, mesh
+from matplotlib.figure import Figure
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
 
 
-def run(n=64, end=0.02, eps=0.03):
+def mixture(x):
+    return 0.1 * np.cos(13 * x[0] + 5 * x[1] ** 2) * np.cos(17 * x[1] * x[0] + 1)
+
+
+def run(n=64, end=0.02, eps=0.03, start=mixture):
     V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, n, n), ("Lagrange", 1))
     v, w = fem.Function(V, name="v"), fem.Function(V, name="w")
-    v.interpolate(lambda x: 0.1 * np.cos(13 * x[0] + 5 * x[1] ** 2) * np.cos(17 * x[1] * x[0] + 1))
+    v.interpolate(start)
     model = ebm.Model(
         z1=v,
         z3=w,
@@ -32,6 +38,37 @@ def run(n=64, end=0.02, eps=0.03):
     return ebm.solve(model, [0, end], rtol=1e-3), v
 
 
+def sample(field, x, y=0.0, z=0.0):
+    """The field at these points, on every rank."""
+    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
+    near = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), field.function_space.value_size), -np.inf)
+    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
+    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values.reshape(grid.shape[:-1] + field.ufl_shape)
+
+
+def growth_rates(n=64, eps=0.03, k=2 * np.pi, end=1e-3):
+    """The rate at which a small ripple cos(k x) grows, and that of the linearised equation."""
+    _, v = run(n, end, eps, start=lambda x: 1e-3 * np.cos(k * x[0]))
+    return np.log(sample(v, 0.5, 0.5) / (1e-3 * np.cos(k / 2))) / end, k**2 * (1 / eps - eps * k**2)
+
+
 if __name__ == "__main__":
     solution, v = run()
-    report("cahn_hilliard", solution, lambda axes: show(axes, v, "v", cmap="RdBu_r"))
+    image = sample(v, *np.meshgrid(*[np.linspace(0, 1, 160)] * 2))
+    rates = growth_rates()
+    if MPI.COMM_WORLD.rank == 0:
+        print(solution)
+        print("a small ripple grows at the rate {:.1f}; linear theory gives {:.1f}".format(*rates))
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        figure.colorbar(left.imshow(image, origin="lower", extent=(0, 1, 0, 1), cmap="RdBu_r"))
+        left.set_title("v at t = 0.02")
+        ebm.plot_balance(solution, right)
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/cahn_hilliard.png")
+        print("Picture: results/cahn_hilliard.png")

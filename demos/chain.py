@@ -8,11 +8,18 @@ z2 = (q, p). The output is the first mass's velocity.
     J = [[0, I], [-I, 0]],    R = [[0, 0], [0, c I]],    g = (0, e_1)
 """
 
+from pathlib import Path
+
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
-from pictures import report
+from matplotlib.figure import Figure
 
 import ebm_dolfinx as ebm
+
+# Velocity over force at two frequencies, from Algopaul/PortHamiltonianBenchmarkSystems.jl.
+REFERENCE = {0.1: 0.125712 + 0.0732172j, 1: 0.21075 - 0.0901108j}
 
 
 def build(force, n=50, mass=4.0, spring=4.0, damper=1.0):
@@ -41,10 +48,19 @@ def response(frequency, settling=1500.0):
 
 if __name__ == "__main__":
     frequencies = np.logspace(-1, 0.5, 10)
-    runs = [response(frequency, settling=300.0) for frequency in frequencies]
-
-    def draw(axes):
-        axes.loglog(frequencies, [abs(ratio) for _, ratio in runs], "o-")
-        axes.set(xlabel="frequency", title="|velocity / force|")
-
-    report("chain", runs[0][0], draw)
+    ratios = [response(frequency, settling=300.0)[1] for frequency in frequencies]
+    settled = {frequency: response(frequency) for frequency in REFERENCE}
+    if MPI.COMM_WORLD.rank == 0:
+        print(settled[0.1][0])
+        for frequency, (_, ratio) in settled.items():
+            print(f"frequency {frequency}: {ratio:.7f}, published {REFERENCE[frequency]}")
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        left.semilogx(frequencies, np.abs(ratios), "o-", label="computed")
+        left.semilogx(list(REFERENCE), np.abs(list(REFERENCE.values())), "kx", label="published")
+        left.set(xlabel="frequency", title="|velocity / force|")
+        left.legend()
+        ebm.plot_energy(settled[0.1][0], right)
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/chain.png")
+        print("Picture: results/chain.png")

@@ -11,12 +11,14 @@ The field has z1 = A. The coil is its port: the input is the current, the output
 The circuit has z2 = q and z3 = current, with H = q^2 / (2 C), and r for the resistor.
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
-from pictures import report, show
+from dolfinx import fem, geometry, mesh
+from matplotlib.figure import Figure
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -44,7 +46,7 @@ def field_model(saturation, core_height, cells):
     model = ebm.Model(
         z1=A,
         energy=density * dx,
-        r=lambda e, phi: SIGMA * core * e[A] * phi[A] * dx,
+        r={"eddy currents": lambda e, phi: SIGMA * core * e[A] * phi[A] * dx},
         ports={"coil": ebm.Port(g=lambda current, phi: current * winding * phi[A] * dx)},
         bcs={A: ebm.Dirichlet(0.0, sides)},
     )
@@ -58,7 +60,7 @@ def build(saturation=0.5, core_height=0.5, cells=(32, 32)):
         z3=[0.0],
         energy=1 / CAPACITANCE,
         j=[[0, 1], [-1, 0]],
-        r=np.diag([0, RESISTANCE]),
+        r={"the resistor": np.diag([0, RESISTANCE])},
         ports={
             "source": ebm.Port(g=[0, 1], u=lambda t: 3 * np.sin(2 * np.pi * t)),
             "terminals": ebm.Port(g=[0, 1]),
@@ -67,7 +69,44 @@ def build(saturation=0.5, core_height=0.5, cells=(32, 32)):
     return ebm.interconnect(circuit, field, ("terminals", "coil")), A
 
 
+def sample(field, x, y=0.0, z=0.0):
+    """The field at these points, on every rank."""
+    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
+    near = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), field.function_space.value_size), -np.inf)
+    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
+    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values.reshape(grid.shape[:-1] + field.ufl_shape)
+
+
+def skin_effect():
+    """A run with a linear core of full height, its complex amplitudes, and their closed form."""
+    model, A = build(saturation=0.0, core_height=1.0, cells=(64, 1))
+    solution = ebm.solve(model, np.linspace(0, 12, 12 * 12 + 1), store=True)
+    x, times = np.array([0.55, 0.65, 0.75]), 11 + np.arange(12) / 12
+    amplitudes = sum(sample(solution(A, t), x, 0.5) * np.exp(-2j * np.pi * t) for t in times)
+    depth = np.sqrt(2 * NU / (2 * np.pi * SIGMA))
+    profile = np.sinh((1 + 1j) * (x - 0.5) / depth)
+    return solution, amplitudes / amplitudes[-1], profile / profile[-1]
+
+
 if __name__ == "__main__":
     model, A = build()
     solution = ebm.solve(model, np.linspace(0, 1.4, 57))
-    report("magnetics", solution, lambda axes: show(axes, A, "A at t = 1.4", cmap="RdBu_r"))
+    image = sample(A, *np.meshgrid(*[np.linspace(0, 1, 160)] * 2))
+    _, found, expected = skin_effect()
+    if MPI.COMM_WORLD.rank == 0:
+        print(solution)
+        print(f"largest distance from the skin effect's profile: {abs(found - expected).max():.1e}")
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        figure.colorbar(left.contourf(image, 20, extent=(0, 1, 0, 1), cmap="RdBu_r"))
+        left.set(title="A at t = 1.4", aspect=1)
+        ebm.plot_energy(solution, right)
+        right.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/magnetics.png")
+        print("Picture: results/magnetics.png")

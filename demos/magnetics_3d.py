@@ -10,12 +10,14 @@ z1 = A. In the air nothing fixes the gradient part of A, so a multiplier z3 = p 
 J is chosen so that A = sin t (0, 0, sin pi x sin pi y).
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from pictures import report, sample
+from matplotlib.figure import Figure
 from ufl import curl, dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -48,12 +50,27 @@ def run(n=6, steps=10):
     return ebm.solve(model, np.linspace(0, 1.5, steps + 1)), A, exact
 
 
+def norm(f):
+    return np.sqrt(MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(inner(f, f) * dx))))
+
+
 if __name__ == "__main__":
-    solution, A, _ = run()
-
-    def draw(axes):
-        x, y = np.meshgrid(*[np.linspace(0, 1, 90)] * 2)
-        axes.imshow(sample(A, x, y, 0.45)[..., 2], origin="lower", extent=(0, 1, 0, 1))
-        axes.set_title("A_z on a cut")
-
-    report("magnetics_3d", solution, draw)
+    counts, errors = np.array([2, 4, 8]), []
+    for n in counts:
+        solution, A, exact = run(n)
+        errors.append(norm(A - exact))
+    if MPI.COMM_WORLD.rank == 0:
+        print(solution)
+        print(f"error of A: {errors[-1]:.2e}, order {np.log2(errors[-2] / errors[-1]):.2f}")
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        left.loglog(counts, errors, "o", label="A")
+        left.loglog(counts, errors[-1] * counts[-1] / counts, "C0", label="slope -1")
+        left.set(xlabel="cells along an edge", title="L2 error at t = 1.5")
+        left.set_xticks(counts, counts)
+        left.set_xticks([], minor=True)
+        left.legend()
+        ebm.plot_energy(solution, right)
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/magnetics_3d.png")
+        print("Picture: results/magnetics_3d.png")

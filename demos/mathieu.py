@@ -51,7 +51,7 @@ def run(steps, degree, end=5.0):
 
 
 if __name__ == "__main__":
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     counts, lines = np.array([16, 32, 64]), []
     for k in (1, 2, 3):
@@ -61,11 +61,16 @@ if __name__ == "__main__":
             5 / counts, errors[-1] * (counts[-1] / counts) ** (2 * k), color=line.get_color()
         )
         defect = max(abs(solution.defect).max() for solution in solutions)
-        lines.append(f"k = {k}: order {np.log2(errors[-2] / errors[-1]):.2f}, defect {defect:.0e}")
+        order = np.log2(errors[-2] / errors[-1])
+        lines.append(f"k = {k}: error {errors[-1]:.1e}, order {order:.2f}, defect {defect:.0e}")
     ebm.plot_energy(solutions[-1], left)
     right.set(xlabel="step", title="Error at the nodes")
-    right.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    right.set_xticks(5 / counts, [f"5/{steps}" for steps in counts])
+    right.set_xticks([], minor=True)
+    for axes in left, right:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
     if MPI.COMM_WORLD.rank == 0:
         print(*lines, sep="\n")
         Path("results").mkdir(exist_ok=True)
-        figure.savefig("results/mathieu.png", dpi=90)
+        figure.savefig("results/mathieu.png")
+        print("Picture: results/mathieu.png")

@@ -9,8 +9,12 @@ depends on the state; the length is then kept to round-off.
     j = e_p . phi_q - e_q . phi_p - tension q . phi_p + q . e_p phi_tension,    r = 0,    g = 0
 """
 
+from pathlib import Path
+
+from mpi4py import MPI
+
 import numpy as np
-from pictures import report
+from matplotlib.figure import Figure
 from ufl import dot, dx
 
 import ebm_dolfinx as ebm
@@ -46,9 +50,20 @@ def run(periods=100):
 
 if __name__ == "__main__":
     solution, path = run()
-
-    def draw(axes):
-        axes.plot(solution.t[1:], np.linalg.norm(path, axis=1) - 1)
-        axes.set(xlabel="t", title="Length - 1")
-
-    report("pendulum", solution, draw)
+    stretch = np.linalg.norm(path, axis=1) - 1
+    if MPI.COMM_WORLD.rank == 0:
+        print(solution)
+        print(f"drift of H {np.ptp(solution.energy):.0e}, of the length {abs(stretch).max():.0e}")
+        print(f"distance from the start after 100 periods: {np.linalg.norm(path[-1] - [1, 0]):.0e}")
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        for x, y in path[-21:]:
+            left.plot([0, x], [0, y], "C0o-", linewidth=0.5, markevery=[1])
+        left.set(title="The last swing", aspect=1)
+        right.plot(solution.t, solution.energy, label="H")
+        right.plot(solution.t[1:], stretch, label="length - 1")
+        right.set(xlabel="t", title="Drift")
+        right.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/pendulum.png")
+        print("Picture: results/pendulum.png")

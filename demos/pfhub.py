@@ -8,11 +8,13 @@ z1 = c and z3 = mu.
     j = mu phi_c - dc/dt phi_mu,    r = 5 grad mu . grad phi_mu,    g = 0
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
-from pictures import IS_FIRST, report, show
+from dolfinx import fem, geometry, mesh
+from matplotlib.figure import Figure
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -56,9 +58,33 @@ def run(n=48, end=1000):
     return solution, c, dict(zip(times[1:], np.interp(times[1:], solution.t, solution.energy)))
 
 
+def sample(field, x, y=0.0, z=0.0):
+    """The field at these points, on every rank."""
+    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
+    near = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), field.function_space.value_size), -np.inf)
+    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
+    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values.reshape(grid.shape[:-1] + field.ufl_shape)
+
+
 if __name__ == "__main__":
     solution, c, energies = run()
-    if IS_FIRST:
+    image = sample(c, *np.meshgrid(*[np.linspace(0, 200, 160)] * 2))
+    if MPI.COMM_WORLD.rank == 0:
+        print(solution)
         for t, energy in energies.items():
             print(f"t = {t:4}: H = {energy:6.2f}, uploaded results {RANGES[t]}")
-    report("pfhub", solution, lambda axes: show(axes, c, "c at t = 1000", (200, 200)))
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        figure.colorbar(left.imshow(image, origin="lower", extent=(0, 200, 0, 200)))
+        left.set_title("c at t = 1000")
+        right.plot(solution.t, solution.energy)
+        right.plot(list(RANGES), list(RANGES.values()), "k_")
+        right.set(xlabel="t", xscale="log", xlim=(1, 1200), title="H, and the uploaded results")
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/pfhub.png")
+        print("Picture: results/pfhub.png")

@@ -57,33 +57,35 @@ def run(n=48, end=1000):
     return solution, c, dict(zip(times[1:], np.interp(times[1:], solution.t, solution.energy)))
 
 
-def pixels(field, count=160):
-    """The field on a grid, on every rank."""
-    torus, ticks = field.function_space.mesh, (np.arange(count) + 0.5) * SIDE / count
-    points = np.array([(x, y, 0) for y in ticks for x in ticks])
-    cells = geometry.compute_collisions_points(geometry.bb_tree(torus, 2), points)
-    found, values = np.flatnonzero(np.diff(cells.offsets)), np.full((len(points), 1), -np.inf)
+def sample(field, x, y=0.0, z=0.0):
+    """The field at these points, on every rank."""
+    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
+    near = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), field.function_space.value_size), -np.inf)
     values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    torus.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(count, count)
+    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values.reshape(grid.shape[:-1] + field.ufl_shape)
 
 
 if __name__ == "__main__":
     solution, c, energies = run()
-    image = pixels(c)
+    image = sample(c, *np.meshgrid(*[np.linspace(0, SIDE, 120, endpoint=False)] * 2))
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         for t, energy in energies.items():
             apart = " and ".join(f"{energy / H - 1:+.1%} from {H}" for H in UPLOADS[t])
             print(f"t = {t:4}: H = {energy:6.2f}, {apart}")
-        figure = Figure(figsize=(12.6, 3.5), layout="constrained")
-        field, energy, balance = figure.subplots(1, 3)
-        tiles = field.imshow(np.tile(image, (2, 2)), origin="lower", extent=(0, 2 * SIDE) * 2)
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        tiles = left.imshow(np.tile(image, (2, 2)), origin="lower", extent=(0, 2 * SIDE) * 2)
         figure.colorbar(tiles)
-        field.set_title("c at t = 1000, over four periods")
-        ebm.plot_energy(solution, energy)
-        energy.plot(list(UPLOADS), list(UPLOADS.values()), "k.")
-        ebm.plot_balance(solution, balance)
+        left.set_title("c at t = 1000, over four periods")
+        right.plot(solution.t, solution.energy)
+        right.plot(list(UPLOADS), list(UPLOADS.values()), "k_")
+        right.set(xlabel="t", xscale="log", xlim=(1, 1200), title="H, and the uploaded results")
         Path("results").mkdir(exist_ok=True)
-        figure.savefig("results/pfhub_periodic.png", dpi=90)
+        figure.savefig("results/pfhub_periodic.png")
         print("Picture: results/pfhub_periodic.png")

@@ -16,7 +16,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem, geometry, mesh
 from matplotlib.figure import Figure
 from ufl import dx
 
@@ -49,9 +49,8 @@ def run(crossings=100, steps_per_crossing=64):
     )
 
     def profile():
-        rows = np.column_stack([V.tabulate_dof_coordinates()[:, 0], np.hypot(a.x.array, b.x.array)])
-        rows = np.vstack(line.comm.allgather(rows))
-        return rows[np.argsort(rows[:, 0])].T
+        x = np.linspace(0, LENGTH, 481)
+        return x, np.hypot(sample(a, x), sample(b, x))
 
     first = profile()
     times = np.linspace(0, crossings * LENGTH / SPEED, crossings * steps_per_crossing + 1)
@@ -65,21 +64,34 @@ def drifts(solution):
     }
 
 
+def sample(field, x, y=0.0, z=0.0):
+    """The field at these points, on every rank."""
+    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
+    near = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), field.function_space.value_size), -np.inf)
+    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
+    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values.reshape(grid.shape[:-1] + field.ufl_shape)
+
+
 if __name__ == "__main__":
     solution, first, last = run()
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
-        figure = Figure(figsize=(10, 3.6), layout="constrained")
+        print(f"height at the end: {last[1].max():.3f}")
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
         left.plot(*first, label="start")
         left.plot(*last, label="after 100 crossings")
         for name, drift in drifts(solution).items():
             print(f"relative drift of the {name}: {drift.max():.0e}")
-            right.plot(solution.t, drift, label=name)
-        print(f"height at the end: {last[1].max():.3f}")
-        left.set(xlabel="x", title="|psi|", ylim=(0, 3))
-        right.set(xlabel="t", title="Relative drift")
-        left.legend(ncols=2)
-        right.legend()
+            right.plot(solution.t, drift, label=name, linewidth=0.7)
+        for axes, xlabel, title in (left, "x", "|psi|"), (right, "t", "Relative drift"):
+            axes.set(xlabel=xlabel, title=title)
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
         Path("results").mkdir(exist_ok=True)
-        figure.savefig("results/solitons.png", dpi=90)
+        figure.savefig("results/solitons.png")
+        print("Picture: results/solitons.png")

@@ -9,12 +9,14 @@ The elastic strain E carries the stress T = 2 G E. z2 = (v, E), with efforts v a
     r = 2 nu D(v) : D(phi_v) + T : phi_E / (2 eta),    g = f . phi_v
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
-from pictures import report, show
+from dolfinx import fem, geometry, mesh
+from matplotlib.figure import Figure
 from ufl import div, dx, grad, inner, sym
 
 import ebm_dolfinx as ebm
@@ -67,6 +69,43 @@ def run(n=16, end=2.0, steps=20):
     return ebm.solve(model, np.linspace(0, end, steps + 1)), (v, E, p), exact
 
 
+def sample(field, x, y=0.0, z=0.0):
+    """The field at these points, on every rank."""
+    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
+    near = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), field.function_space.value_size), -np.inf)
+    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
+    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values.reshape(grid.shape[:-1] + field.ufl_shape)
+
+
+def norm(f):
+    return np.sqrt(MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(inner(f, f) * dx))))
+
+
 if __name__ == "__main__":
-    solution, (v, _, _), _ = run()
-    report("viscoelastic_stokes", solution, lambda axes: show(axes, v, "Speed at t = 2"))
+    counts, errors = np.array([4, 8, 16]), []
+    for n in counts:
+        solution, fields, exact = run(n)
+        errors.append([norm(field - value) for field, value in zip(fields, exact)])
+    speed = np.linalg.norm(sample(fields[0], *np.meshgrid(*[np.linspace(0, 1, 100)] * 2)), axis=2)
+    if MPI.COMM_WORLD.rank == 0:
+        print(solution)
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        figure.colorbar(left.contourf(speed, 20, extent=(0, 1, 0, 1)))
+        left.set(title="Speed at t = 2", aspect=1)
+        for name, error, slope in zip("vEp", np.transpose(errors), (3, 2, 2)):
+            print(f"error of {name}: {error[-1]:.2e}, order {np.log2(error[-2] / error[-1]):.2f}")
+            (dots,) = right.loglog(counts, error, "o", label=f"{name}, slope -{slope}")
+            right.loglog(counts, error[-1] * (counts[-1] / counts) ** slope, color=dots.get_color())
+        right.set(xlabel="cells along an edge", title="L2 error at t = 2")
+        right.set_xticks(counts, counts)
+        right.set_xticks([], minor=True)
+        right.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, columnspacing=0.5)
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig("results/viscoelastic_stokes.png")
+        print("Picture: results/viscoelastic_stokes.png")

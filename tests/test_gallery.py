@@ -1,5 +1,8 @@
 """Each demo against something known."""
 
+import ast
+import shutil
+
 import barenblatt
 import biot
 import cahn_hilliard
@@ -24,10 +27,7 @@ from helpers import (
     relative_defect,
     run_python,
 )
-from pictures import sample
 from ufl import dx
-
-import ebm_dolfinx as ebm
 
 
 @pytest.mark.parallel
@@ -36,6 +36,11 @@ def test_cahn_hilliard_separates():
     assert relative_defect(solution) < 1e-11
     assert (np.diff(solution.energy) < 0).all()
     assert 0.9 < peak(v.x.array) < 1.2
+
+
+def test_cahn_hilliard_ripple_grows_at_the_linear_rate():
+    found, expected = cahn_hilliard.growth_rates(n=32)
+    assert found == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parallel
@@ -48,12 +53,8 @@ def test_pfhub_lies_within_3_percent_of_the_uploaded_results():
 
 @pytest.mark.parallel
 def test_wave_in_the_linear_limit_is_a_standing_wave():
-    # The force at x = 1 drives the standing wave sin x cos t.
-    model, u = wave_equation.build(0.0, lambda t: np.cos(1) * np.cos(t), n=20)
-    u.interpolate(lambda x: np.sin(x[0]))
-    solution = ebm.solve(model, np.linspace(0, 2, 21))
-    x = np.linspace(0, 1, 11)
-    assert sample(u, x) == pytest.approx(np.sin(x) * np.cos(2), abs=1e-6)
+    solution, error = wave_equation.standing_wave()
+    assert error < 1e-6
     assert relative_defect(solution) < 1e-10
 
 
@@ -63,7 +64,7 @@ def test_biot_follows_terzaghi():
     z = np.linspace(0, 10, 11)
     assert biot.terzaghi(0.0, 1e-2) == pytest.approx(0.69767442)
     for t in biot.TIMES[1:]:
-        pressure = sample(solution(m, t), 0.5, z) / biot.STORATIVITY
+        pressure = biot.sample(solution(m, t), 0.5, z) / biot.STORATIVITY
         assert pressure == pytest.approx(biot.terzaghi(z, t), abs=2e-3)
     assert relative_defect(solution) < 1e-11
 
@@ -80,13 +81,8 @@ def test_viscoelastic_stokes_converges_to_its_manufactured_solution():
 
 @pytest.mark.parallel
 def test_magnetics_in_the_linear_limit_has_the_skin_depth():
-    model, A = magnetics.build(saturation=0.0, core_height=1.0, cells=(64, 1))
-    solution = ebm.solve(model, np.linspace(0, 12, 12 * 12 + 1), store=True)
-    x, times = np.array([0.55, 0.65, 0.75]), 11 + np.arange(12) / 12
-    amplitudes = sum(sample(solution(A, t), x, 0.5) * np.exp(-2j * np.pi * t) for t in times)
-    depth = np.sqrt(2 * magnetics.NU / (2 * np.pi * magnetics.SIGMA))
-    profile = np.sinh((1 + 1j) * (x - 0.5) / depth)
-    assert amplitudes / amplitudes[-1] == pytest.approx(profile / profile[-1], abs=2e-3)
+    solution, found, expected = magnetics.skin_effect()
+    assert found == pytest.approx(expected, abs=2e-3)
     assert relative_defect(solution) < 1e-11
 
 
@@ -102,17 +98,13 @@ def test_magnetics_3d_converges_on_edge_elements():
 
 def test_power_network_settles_where_each_line_carries_its_load():
     solution, angle = power_network.run(60.0)
-    flows = {(0, 1): 1.2, (1, 2): 0.7, (1, 3): 0.3, (4, 3): 0.6}
-    for (i, n), flow in flows.items():
+    for (i, n), flow in power_network.FLOWS.items():
         expected = np.arcsin(flow / power_network.LINES[i, n])
         assert angle.x.array[i] - angle.x.array[n] == pytest.approx(expected, abs=1e-6)
     assert relative_defect(solution) < 1e-11
 
 
-# From Algopaul/PortHamiltonianBenchmarkSystems.jl.
-@pytest.mark.parametrize(
-    ("frequency", "ratio"), [(1, 0.21075 - 0.0901108j), (0.1, 0.125712 + 0.0732172j)]
-)
+@pytest.mark.parametrize(("frequency", "ratio"), chain.REFERENCE.items())
 def test_chain_response(frequency, ratio):
     assert chain.response(frequency)[1] == pytest.approx(ratio, abs=2e-6)
 
@@ -138,7 +130,17 @@ def test_pendulum_keeps_its_energy_length_and_period():
 
 @pytest.mark.starts_mpirun
 @pytest.mark.parametrize("name", ["biot", "wave_equation", "magnetics_3d", "power_network"])
-def test_demo_draws_its_picture_under_mpirun(name, tmp_path):
-    output = run_python(ROOT / "demos" / f"{name}.py", ranks=2, cwd=tmp_path)
+def test_copy_of_a_demo_draws_its_picture_under_mpirun(name, tmp_path):
+    output = run_python(shutil.copy(ROOT / "demos" / f"{name}.py", tmp_path), ranks=2, cwd=tmp_path)
     assert output.count("max defect") == 1
     assert (tmp_path / "results" / f"{name}.png").stat().st_size > 10000
+
+
+def test_demos_import_nothing_else_from_the_clone():
+    ours = {path.stem for f in ("demos", "tests", "benchmarks") for path in (ROOT / f).glob("*.py")}
+    for demo in (ROOT / "demos").glob("*.py"):
+        for node in ast.walk(ast.parse(demo.read_text())):
+            if isinstance(node, ast.Import):
+                assert not ours & {alias.name for alias in node.names}, demo
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0 and node.module not in ours | {"demos"}, demo

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import WORLD, boundary, bump, distance, function, relative_defect, square
-from pictures import sample
+from helpers import WORLD, boundary, bump, distance, function, relative_defect, sample, square
 from test_slab import assert_jacobian_matches_differences
 from ufl import ds, dx, grad, inner
 

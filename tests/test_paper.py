@@ -7,8 +7,7 @@ akarsai/structured-discretization-energy-based-models at 68927a2.
 import numpy as np
 import pytest
 import reproduce_paper as paper
-from helpers import ROOT, distance, order, relative_defect, run_python
-from pictures import sample
+from helpers import ROOT, distance, order, relative_defect, run_python, sample
 
 import ebm_dolfinx as ebm
 
