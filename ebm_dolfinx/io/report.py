@@ -19,6 +19,10 @@ def write_csv(solution: Solution, path: container.PathLike) -> None:
     """Write the ledger with all its digits, a row for each time. Collective.
 
     The entries of a slab stand in the row of its end, so they are empty in the first row.
+
+    Args:
+        solution: The run.
+        path: The CSV file.
     """
     columns = {name: getattr(solution, name) for name in ("dissipated", "supplied", "defect")}
     columns |= {f"supplied:{name}": values for name, values in solution.supplied_by.items()}
@@ -43,6 +47,7 @@ def plot_energy(solution: Solution, target: Any) -> None:
     """Plot H, and the energy dissipated and supplied so far; if there are several losses, each too.
 
     Args:
+        solution: The run.
         target: A matplotlib Axes to draw on; or a file to write, which is collective.
     """
 
@@ -61,7 +66,11 @@ def plot_energy(solution: Solution, target: Any) -> None:
 
 
 def plot_balance(solution: Solution, target: Any) -> None:
-    """Plot the size of each slab's change of H and of its defect. See `plot_energy`."""
+    """Plot the size of each slab's change of H and of its defect.
+
+    Args:
+        solution, target: As for `plot_energy`.
+    """
 
     def draw(axes: Any) -> None:
         series = {"|change of H|": np.diff(solution.energy), "|defect|": solution.defect}
@@ -76,7 +85,12 @@ def plot_balance(solution: Solution, target: Any) -> None:
 
 
 def plot_singular_values(basis: Basis, target: Any) -> None:
-    """Plot the singular values, with those of the kept modes marked. See `plot_energy`."""
+    """Plot the singular values, with those of the kept modes marked.
+
+    Args:
+        basis: What `pod` gave.
+        target: As for `plot_energy`.
+    """
 
     def draw(axes: Any) -> None:
         values, kept = basis.singular_values, len(basis)

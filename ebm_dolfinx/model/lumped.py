@@ -24,6 +24,11 @@ def lumped(mesh: Mesh, shape: int | tuple[int, ...] = (), name: str | None = Non
 
     Its values are in `.x.array`. Like any field it stands under an integral, so `q**2 * dx` is
     q^2 times the measure of the mesh.
+
+    Args:
+        mesh: The mesh of the model's other fields, or a `point_mesh`.
+        shape: The length of a vector, or the shape of a tensor. The default is one number.
+        name: The Function's name.
     """
     extents = np.atleast_1d(shape)
     if extents.size and (extents.dtype.kind not in "iu" or (extents < 1).any()):

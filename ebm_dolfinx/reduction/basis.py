@@ -46,17 +46,17 @@ class Basis:
         return [self._space.wrap(vector) for vector in self._vectors]
 
     def project(self, function: Any) -> Array:
-        """The coefficients of the best approximation of a Function."""
+        """The coefficients of the best approximation of `function`."""
         return total(self._space.comm, self._duals @ self._space.owned(function))
 
     def reconstruct(self, coefficients: npt.ArrayLike) -> Any:
-        """The new Function with these coefficients."""
+        """The new Function with these `coefficients`."""
         if np.shape(coefficients) != (len(self),):
             raise EBMError(f"Expected {len(self)} coefficients, but got {np.shape(coefficients)}.")
         return self._space.wrap(np.asarray(coefficients) @ self._vectors)
 
     def save(self, path: container.PathLike) -> None:
-        """Write the basis to one file, which `load_basis` reads on any number of ranks."""
+        """Write the basis to the file `path`, which `load_basis` reads on any number of ranks."""
         space = self._space
         numbering = numbering_of(space.function_space, space.size)
         meta = {"space": numbering.description, "product": space.product_name}
@@ -73,6 +73,7 @@ def load_basis(
     """Read what `Basis.save` wrote. Collective.
 
     Args:
+        path: The file.
         space: The function space, on the same mesh as before; None for plain vectors.
         product: The form or matrix that `pod` was given, if it was not a named product.
     """

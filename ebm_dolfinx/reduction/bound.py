@@ -30,12 +30,15 @@ def error_bound(
     """Bound a reduced `MatrixModel`'s error by how well its bases fit the full solution.
 
     The first block column of J - R must be (-I, 0, 0), its z3 block invertible, and g constant.
-    The bound is for exact time integration; docs/reduction.md derives it.
+    The bound is for exact time integration; the manual's page on reduction derives it.
 
     Args:
         rom: Reduced with Euclidean bases for z1 and z2, with z3 left out and no test bases.
         solution: A run of the full model, with `store=True`.
         lipschitz: A Lipschitz constant of the gradient of H, if H is not a matrix.
+
+    Returns:
+        Bounds on the L2 norm in time of the error: `.state` for (z1, z2), and `.z3`.
     """
     reduced = system_of(rom)
     if type(reduced) is not GalerkinSystem or not isinstance(reduced.full, MatrixSystem):

@@ -31,7 +31,7 @@ _TESTED = 4
 
 
 class HyperreducedModel(BaseModel):
-    """What `hyperreduce` and `greedy` give."""
+    """What `hyperreduce`, `greedy` and `load_cubature` give. It is solved like any model."""
 
     _system: SampledSystem
 
@@ -47,7 +47,7 @@ class HyperreducedModel(BaseModel):
         return {field: given[block] for field, block in blocks.items() if block in given}
 
     def save(self, path: container.PathLike) -> None:
-        """Write the rules, which `load_cubature` reads on any number of ranks. Collective."""
+        """Write the rules to `path`, for `load_cubature` on any number of ranks. Collective."""
         rule_file.save(self._system, path)
 
 
@@ -90,6 +90,7 @@ def load_cubature(path: container.PathLike, rom: BaseModel) -> HyperreducedModel
     """Hyper-reduce with the rules that `HyperreducedModel.save` wrote. Collective.
 
     Args:
+        path: The file.
         rom: The reduced model, on the same mesh and with the same bases as in training.
     """
     reduced, full = _galerkin_of(rom)

@@ -80,6 +80,9 @@ class StreamingPOD:
 
     Its memory is bounded by the rank that it keeps, not by the number of snapshots: twice `modes`
     plus 10, or all singular values above `rtol / 100`.
+
+    Args:
+        modes, rtol, product: As for `pod`.
     """
 
     def __init__(self, *, modes: int | None = None, rtol: float | None = None, product: Any = "L2"):
@@ -92,7 +95,7 @@ class StreamingPOD:
         self._compress_at = 16
 
     def add(self, snapshot: Any) -> None:
-        """Take in a Function or a vector. It is not kept."""
+        """Take in `snapshot`, a Function or a vector. It is not kept."""
         decomposition = self._add(snapshot)
         if len(decomposition) >= self._compress_at:
             decomposition.compress(self._modes and 2 * self._modes + 10, self._rtol / 100)

@@ -107,7 +107,8 @@ class Step:
     ) -> Any:
         """A new Function with a field, or its effort, at a time in the step; by default its end.
 
-        Several times give several, as for `Solution`.
+        Args:
+            field, t, effort: As for `Solution.__call__`.
         """
         t = self.t if t is None else t
         return _fields_at(self._system, self._polynomials, field, t, effort, "this step")
@@ -117,17 +118,22 @@ class Step:
 class Solution:
     """The ledger of a run of m slabs. It is the same on every rank.
 
+    `print(solution)` gives a summary. With `store=True`, `solution(field, t)` gives the fields.
+
     Attributes:
         t, energy: The m + 1 times, and H at each.
         observed: The m + 1 values of each functional of `observe`.
-        dissipated, supplied: The energy lost, and gained from outside, on each slab.
+        dissipated, supplied: The energy lost, and gained from outside, on each of the m slabs.
         defect: `diff(energy) + dissipated - supplied`, which is round-off.
         dissipated_by: `dissipated` for each loss, and under "damping" for the scheme's own.
-        supplied_by: `supplied` for each port and each piece of Dirichlet data. Under "changes",
-            if there are any, is the energy added by editing fields or parameters between steps.
+        supplied_by: `supplied` for each port and each piece of Dirichlet data. Under "time",
+            if H holds t, is the work of that change. Under "changes", if there are any, is the
+            energy added by editing fields or parameters between steps.
         outputs: For each port, the mean of y over each slab, with shape `(m, *u.shape)`. If u is
             a UFL expression, it is y summed over space.
-        stats: Counts of the work done, and under "seconds" the time of each phase.
+        stats: The counts "steps", "rejected_steps", "iterations", "krylov_iterations",
+            "residuals", "jacobians" and "factorizations"; the most "projection_points" that a slab
+            took; and under "seconds" the time of each phase.
         error_indicator: For a reduced model, an estimate of its distance from the full one: the
             largest error of a z1 or z2 field during the run, over that field's largest size.
             It is 0 for a full model.
@@ -154,6 +160,11 @@ class Solution:
         Between two slabs, z3 and the efforts come from the earlier one. A field of a
         `MatrixModel` gives an array. A sequence of times gives a list of Functions, or an array
         with a row for each.
+
+        Args:
+            field: A field of the model; for a `MatrixModel`, "z1", "z2" or "z3".
+            t: A time within the run, or a sequence of them.
+            effort: Whether to give the field's effort in its place.
         """
         return _fields_at(*self._stored(), field, t, effort, "the stored solution")
 
@@ -161,6 +172,7 @@ class Solution:
         """A field, or its effort, at each of the times `t`, for `pod`. Needs `store=True`.
 
         Args:
+            field, effort: As for `Solution.__call__`.
             per_step: How many to take from each slab, evenly spaced. A basis needs more than one
                 if the solution changes much within a slab.
         """
