@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, geometry, mesh
 from matplotlib.figure import Figure
-from ufl import dx, grad, inner
+from ufl import SpatialCoordinate, cos, dx, grad, inner
 
 import ebm_dolfinx as ebm
 
@@ -54,7 +54,9 @@ def sample(field, x, y=0.0, z=0.0):
 def growth_rates(n=64, eps=0.03, k=2 * np.pi, end=1e-3):
     """The rate at which a small ripple cos(k x) grows, and that of the linearised equation."""
     _, v = run(n, end, eps, start=lambda x: 1e-3 * np.cos(k * x[0]))
-    return np.log(sample(v, 0.5, 0.5) / (1e-3 * np.cos(k / 2))) / end, k**2 * (1 / eps - eps * k**2)
+    ripple = cos(k * SpatialCoordinate(v.function_space.mesh)[0])
+    amplitude = 2 * MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(v * ripple * dx)))
+    return np.log(amplitude / 1e-3) / end, k**2 * (1 / eps - eps * k**2)
 
 
 if __name__ == "__main__":
