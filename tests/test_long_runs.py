@@ -71,18 +71,16 @@ def test_ranks_with_no_cells_store_write_and_reduce(folder):
 
 @pytest.mark.parallel
 def test_models_leave_no_communicators_behind():
-    def next_handle():
-        gc.collect()
-        comms = [WORLD.Dup() for _ in range(300)]
-        highest = max(comm.py2f() & 0xFFFFF for comm in comms)
-        for comm in comms:
-            comm.Free()
-        return highest
-
-    handles = []
+    """An attribute goes with every copy of a communicator, and so counts those that are alive."""
+    alive = []
+    key = MPI.Comm.Create_keyval(lambda *_: alive.append(1) or True, lambda *_: alive.pop())
+    comm = WORLD.Dup()
+    comm.Set_attr(key, True)
+    counts = []
     for _ in range(2):
         for i in range(15):
-            model = heat(function(square(8), values=bump))
+            model = heat(function(square(8, comm), values=bump))
             ebm.solve(model, [0, 1]) if i % 2 else ebm.Stepper(model).step(1.0)
-        handles.append(next_handle())
-    assert handles[1] - handles[0] < 7
+        gc.collect()
+        counts.append(len(alive))
+    assert counts[0] > 0 and counts[1] - counts[0] < 7
