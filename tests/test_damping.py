@@ -234,6 +234,28 @@ def test_van_der_pol_meets_the_tolerance(as_port):
     assert solution.dissipated.any() != as_port
 
 
+@pytest.mark.parametrize("rtol", [1e-4, 1e-5, 1e-6])
+def test_stiff_entry_does_not_drift_off_while_the_steps_grow_fast(rtol):
+    """The friction varies within each slab, which shows as ringing and not in the estimate."""
+    point = ebm.point_mesh()
+    x, y = ebm.lumped(point, name="x"), ebm.lumped(point, name="y")
+    x.x.array[:] = 2
+    model = ebm.Model(
+        z2=[x, y],
+        energy=(x**2 + y**2) / 2 * dx,
+        j=lambda e, phi: (e[y] * phi[x] - e[x] * phi[y]) * dx,
+        r=lambda e, phi: 1000 * (x**2 - 1) * e[y] * phi[y] * dx,
+        check_structure=False,
+    )
+    ebm.solve(model, [0, 400], rtol=rtol, atol={x: 1e-3 * rtol, y: 1e-6 * rtol})
+
+    def slope(t, z):
+        return [z[1], 1000 * (1 - z[0] ** 2) * z[1] - z[0]]
+
+    expected = solve_ivp(slope, [0, 400], [2, 0], "LSODA", rtol=1e-11, atol=1e-16).y[:, -1]
+    assert [*x.x.array, *y.x.array] == pytest.approx(expected, rel=2 * rtol)
+
+
 def test_adaptive_steps_damp_only_what_rings():
     def damping(friction):
         R = np.diag([0, 1, friction])

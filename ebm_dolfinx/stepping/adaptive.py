@@ -21,8 +21,10 @@ _NOISE_MARGIN = 100
 _MOST_SINGULAR = 4
 #: Damping sets in once ringing has reached this share of the tolerance, since it adds up.
 _RINGING = 0.1
-#: Looking for it takes several solves, and it builds up slowly, so this many steps share a look.
+#: Looking for it takes several solves, and it builds up slowly, so this many steps share a look...
 _LOOK_EVERY = 4
+#: ...unless the error within the slab has grown by this factor since the last.
+_SURGE = 4.0
 #: Above this share of the tolerance, the error at a kink is worth a closer estimate.
 _SECOND_OPINION = 0.1
 #: A run whose t exceeds its elapsed time by this factor has lost digits of its clock.
@@ -47,7 +49,7 @@ class AdaptiveSteps:
         self._trial, self.controller, self._tolerance = trial, controller, tolerance
         self._may_damp, self._pace = may_damp, Pace()
         self._is_blurred = self._has_complained = False
-        self.duration, self._flows_read_the_state = 0.0, False
+        self.duration, self._flows_read_the_state, self._looked_at = 0.0, False, 0.0
 
     def memory(self) -> dict[str, Any]:
         # The keys are those of the file format.
@@ -55,6 +57,7 @@ class AdaptiveSteps:
             "proposal": self.controller.proposal,
             "boldness": self.controller.boldness,
             "glimpsed": self._tolerance.foreseen.tolist(),
+            "looked_at": self._looked_at,
             "is_damped": bool(self._trial.slab.scheme.damping),
         }
 
@@ -62,6 +65,7 @@ class AdaptiveSteps:
         self.controller.proposal = memory.get("proposal", math.inf)
         self.controller.boldness = memory.get("boldness", self.controller.boldness)
         self._tolerance.foreseen += memory.get("glimpsed", 0.0)
+        self._looked_at = memory.get("looked_at", 0.0)
         if self._may_damp and memory.get("is_damped"):
             self._may_damp = False
             self._trial.damp(1.0, spares_energy=not self._trial.slab.operators.losses)
@@ -140,18 +144,30 @@ class AdaptiveSteps:
             if trial.data_error is not None:
                 error = max(error, (layout.peaks(trial.data_error)[0] / (by_group + floor)).max())
             self._motion = slab.tau * layout.peaks(x[0] * weights).max()
+            ringing = self._ringing(fast, weights) if error <= 1 else 0.0
+        if ringing > 1:
+            self.start_damping()
+            return self._attempt(t_end)
         if not controller.judge(slab.tau, error, report):
             tolerance.foresee(sizes)
             return None
-        with slab.statistics.phases["error_estimate"], solver.user_options():
-            is_due = slab.statistics.counts["steps"] % _LOOK_EVERY == 0
-            rings = is_due and self._damping_could_help()
-            rings = rings and estimate.rings(slab, solver.linear, fast, weights, _RINGING)
         advance = trial.book(x)
         self._is_blurred |= bool((blur * error > _BLURRED * by_group).any())
-        if rings:
+        if ringing:
             self.start_damping()
         return advance
+
+    def _ringing(self, fast: Array, weights: Array) -> float:
+        """As a share of the tolerance; 0 if there is none that damping is left to remove."""
+        slab = self._trial.slab
+        if not self._may_damp:
+            return 0.0
+        size = float(slab.layout.peaks(fast * weights).max())
+        is_due = slab.statistics.counts["steps"] % _LOOK_EVERY == 0
+        if not (is_due or size > _SURGE * self._looked_at) or not self._damping_could_help():
+            return 0.0
+        self._looked_at = size
+        return estimate.ringing(slab, self._trial.solver.linear, fast, weights, _RINGING)
 
     def complaints(self) -> list[str]:
         """Warnings that are due. Each is given once."""

@@ -69,8 +69,8 @@ def estimate(slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: 
     return Estimate(max(within * discount, added), fast)
 
 
-def rings(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: float) -> bool:
-    """Whether stiff modes carry this share of the tolerance on from earlier slabs. Collective."""
+def ringing(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: float) -> float:
+    """The share of the tolerance that stiff modes carry on; 0 if below `level`. Collective."""
     size = slab.layout.peaks(fast * weights).max()
     for _ in range(_MOST_FILTERS):
         if not size > level:
@@ -78,8 +78,8 @@ def rings(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: 
         fast = fast - linear.slow_part(fast, weights)
         before, size = size, slab.layout.peaks(fast * weights).max()
         if size > max(_STIFF * before, level):
-            return True
-    return False
+            return float(size)
+    return 0.0
 
 
 def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> float:
