@@ -12,6 +12,8 @@ from mpi4py import MPI  # noqa: F401
 import ida
 import numpy as np
 import ufl
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from problems import PROBLEMS
 from scipy.integrate import solve_ivp
 
@@ -63,6 +65,23 @@ def compare(name, peer, ours, theirs, reference, their_tolerances):
     for target in TARGETS:
         a, b = time_to(own, target), time_to(other, target)
         print(f"{name} to {target:.0e}: ours {a:.2f} s, {peer} {b:.2f} s, {b / a:.2f}x")
+    return {"ebm_dolfinx": own, peer: other}
+
+
+def draw(ladders):
+    figure = Figure(figsize=(3 * len(ladders), 3.2), layout="constrained")
+    panels = figure.subplots(1, len(ladders), sharey=True, squeeze=False)[0]
+    for axes, (name, sides) in zip(panels, ladders.items()):
+        for label, rows in sides.items():
+            axes.loglog(*np.transpose(rows), "o-", label=label)
+        for target in TARGETS:
+            axes.axhline(target, color="gray", linewidth=0.5)
+        axes.set(xlabel="seconds", title=name)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    panels[0].set_ylabel("relative error")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.savefig("results/peers.png", dpi=75)
 
 
 def against_ida(name):
@@ -91,8 +110,9 @@ def against_ida(name):
     def theirs(tolerance):
         return ida.solve(problem, forms, start, tolerance)
 
-    compare(name, "IDA", ours, theirs, np.load(stored), TOLERANCES[2:])
+    ladders = compare(name, "IDA", ours, theirs, np.load(stored), TOLERANCES[2:])
     print(f"{name}: relative defect at most {max(defects):.0e}")
+    return ladders
 
 
 def against_scipy(name, model, fields, start, slope, end, method, atol):
@@ -155,5 +175,8 @@ def van_der_pol(mu=1000.0):
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     small = {"n-body": n_body, "van-der-pol": van_der_pol}
-    for name in sys.argv[1:] or [*PROBLEMS, *small]:
-        small[name]() if name in small else against_ida(name)
+    names = sys.argv[1:] or [*PROBLEMS, *small]
+    if ladders := {name: against_ida(name) for name in names if name not in small}:
+        draw(ladders)
+    for name in filter(small.get, names):
+        small[name]()

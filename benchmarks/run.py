@@ -14,17 +14,21 @@ from matplotlib.figure import Figure
 HERE = Path(__file__).parent
 
 
-def job(name, ranks=1, **arguments):
-    command = [sys.executable, str(HERE / "jobs.py"), name, json.dumps(arguments)]
+def script(name, *arguments, ranks=1, stdout=None):
+    command = [sys.executable, str(HERE / name), *arguments]
     paths = os.pathsep.join([str(HERE.parent / "demos"), os.environ.get("PYTHONPATH", "")])
-    output = subprocess.run(
+    return subprocess.run(
         ["mpirun", "-n", str(ranks), *command] if ranks > 1 else command,
         env=os.environ | {"PYTHONPATH": paths},
         stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
+        stdout=stdout,
         text=True,
         check=True,
     ).stdout
+
+
+def job(name, ranks=1, **arguments):
+    output = script("jobs.py", name, json.dumps(arguments), ranks=ranks, stdout=subprocess.PIPE)
     return json.loads(output.splitlines()[-1])
 
 
@@ -137,8 +141,29 @@ def endurance(*files):
     print("MB on rank 0 after 300 and 3,000 models:", job("many_models", 2)["mb"])
 
 
-CASES = [unrolled, accuracy, degree, wave, ranks, circuit]
-CASES += [multigrid, reduction, traffic, endurance]
+def peers(*files):
+    script("peers.py")
+
+
+def stiff(*files):
+    script("stiff.py")
+
+
+def families(*files):
+    script("families.py")
+
+
+def residual(*files):
+    script("residual.py")
+
+
+def indicator(*files):
+    for case in ("indicator", "constrained", "greedy"):
+        script("reduced.py", case)
+
+
+CASES = [peers, unrolled, accuracy, degree, wave, ranks, circuit, stiff, families, residual]
+CASES += [multigrid, reduction, indicator, traffic, endurance]
 
 if __name__ == "__main__":
     by_name = {case.__name__: case for case in CASES}
