@@ -86,6 +86,7 @@ if __name__ == "__main__":
         left, right = figure.subplots(1, 2)
         left.plot(*first, label="start")
         left.plot(*last, label="after 100 crossings")
+        left.set_yticks([0, 1, 2])
         for name, drift in drifts(solution).items():
             print(f"relative drift of the {name}: {drift.max():.0e}")
             right.plot(solution.t, drift, label=name, linewidth=0.7)
