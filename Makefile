@@ -11,7 +11,7 @@ PY := .venv/bin/python
 # Through env, so that the search sees the PATH above.
 MPIRUN := env mpirun
 
-.PHONY: demo test lint bench
+.PHONY: demo quick test lint docs pictures bench
 
 demo: .venv/.plot
 	$(PY) demos/cahn_hilliard.py
@@ -30,6 +30,13 @@ lint: .venv/.lint
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
+
+docs: .venv/.docs
+	rm -rf build/site
+	$(PY) -m sphinx -q -E -W --keep-going -c docs/site -d build/doctrees . build/site
+
+pictures: .venv/.plot
+	$(PY) tools/pictures.py $(DEMOS)
 
 bench: .venv/.bench
 	$(PY) benchmarks/run.py $(CASES)

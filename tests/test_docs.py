@@ -8,13 +8,15 @@ import subprocess
 
 from mpi4py import MPI  # noqa: F401
 
+import offline
 import pytest
 from dolfinx import io
 from helpers import ROOT, run_python
 
 import ebm_dolfinx as ebm
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
+GALLERY = ROOT / "docs" / "gallery"
 
 
 def code(page, language="python"):
@@ -63,20 +65,79 @@ def test_slurm_script_submits_itself_while_the_run_advances(tmp_path, written, s
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for link in re.findall(r'(?:\]\(|src=")([^)"]+)', page.read_text()):
+        prose = re.sub(r"(?s)```.*?```|\$\$.*?\$\$|`.*?`|\$.*?\$", "", page.read_text())
+        for link in re.findall(r'(?:\]\(|src=")(?!https://)([^)"#]+)', prose):
             assert (page.parent / link).exists(), (page, link)
 
 
-def test_interface_page_has_every_name_with_its_arguments():
-    text = (ROOT / "docs" / "interface.md").read_text()
-    for name in ebm.__all__:
-        arguments = re.search(rf"`{name}(\(.*?\))?`", text)[1]
-        if arguments:
-            expected = list(inspect.signature(getattr(ebm, name)).parameters)
-            if "..." in arguments:
-                shared = list(inspect.signature(ebm.Stepper).parameters)[2:]
-                arguments = arguments.replace("...", ", ".join(shared))
-            assert re.findall(r"\w+", arguments) == expected
+def test_interface_page_links_every_name_to_its_source():
+    listed = re.findall(r"- \[`(\w+)`\]\(\.\./(.*)\.py\)", (ROOT / "docs/interface.md").read_text())
+    sources = [(name, getattr(ebm, name).__module__.replace(".", "/")) for name in ebm.__all__]
+    assert sorted(listed) == sorted(sources)
+
+
+def entries(item, section):
+    """The names that a section of a docstring describes."""
+    body = re.search(rf"^{section}:\n((?: .*\n?)*)", inspect.getdoc(item), re.MULTILINE)
+    heads = re.findall(r"^    (\w[\w, ]*): \S", body[1] if body else "", re.MULTILINE)
+    return {name for head in heads for name in head.split(", ")}
+
+
+def arguments(item):
+    return set(inspect.signature(item).parameters) - {"self"}
+
+
+@pytest.mark.parametrize("name", ebm.__all__)
+def test_docstring_describes_every_argument_attribute_and_method(name):
+    item = getattr(ebm, name)
+    assert item.__doc__
+    results = ebm.Basis, ebm.HyperreducedModel, ebm.Solution, ebm.Step
+    if item not in results and not name.endswith(("Error", "Warning")):
+        shared = entries(ebm.Stepper, "Args") - {"t0"} if item is ebm.solve else set()
+        assert entries(item, "Args") | shared == arguments(item)
+    if not inspect.isclass(item):
+        return
+    attributes = {*inspect.get_annotations(item)}
+    for node in ast.walk(ast.parse(inspect.getsource(item))):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            attributes |= {node.attr} if ast.unparse(node.value) == "self" else set()
+    public = {attribute for attribute in attributes if not attribute.startswith("_")}
+    assert public <= entries(item, "Args") | entries(item, "Attributes")
+    for key, member in inspect.getmembers(item):
+        if key.startswith("_") and key != "__call__":
+            continue
+        if isinstance(member, property):
+            assert member.__doc__, key
+        elif inspect.isfunction(member):
+            quoted = set(re.findall(r"`(\w+)`", member.__doc__))
+            assert arguments(member) <= entries(member, "Args") | quoted, key
+
+
+def test_gallery_has_a_page_with_a_small_picture_for_each_demo():
+    index = (GALLERY / "index.md").read_text()
+    for demo in (ROOT / "demos").glob("*.py"):
+        page = (GALLERY / f"{demo.stem}.md").read_text()
+        assert f"({demo.stem}.md)" in index
+        assert f"\n[demos/{demo.name}](../../demos/{demo.name})\n" in page
+        sizes = [(GALLERY / name).stat().st_size for name in re.findall(r"\((\w+\.png)\)", page)]
+        assert sizes and max(sizes) < 60_000, demo
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "foreign"),
+    [
+        ("a.html", '<script defer src="https://example.org/a.js"></script>', True),
+        ("a.html", "<link rel=stylesheet href='//example.org/a.css'>", True),
+        ("a.html", '<img srcset="a.png 1x, http://example.org/a.png 2x">', True),
+        ("a.html", "<style>@import 'https://example.org/a.css';</style>", True),
+        ("a.css", "@font-face { src: url(https://example.org/a.woff) }", True),
+        ("a.html", '<a href="https://example.org">a</a> <img src="a.png">', False),
+        ("a.css", """a { mask: url('data:image/svg+xml,<svg xmlns="http://a.org"/>') }""", False),
+    ],
+)
+def test_site_check_finds_what_is_loaded_from_another_host(tmp_path, name, text, foreign):
+    (tmp_path / name).write_text(text)
+    assert bool(list(offline.foreign_loads(tmp_path))) == foreign
 
 
 def test_imports_point_one_way_and_stepping_knows_no_ufl():
