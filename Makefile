@@ -16,6 +16,26 @@ MPIRUN := env mpirun
 demo: .venv/.plot
 	$(PY) demos/cahn_hilliard.py
 
+# A cross-section of the tests on one rank, from each layer of the package.
+QUICK := test_errors.py test_dirichlet.py test_losses.py test_interconnection.py test_start.py \
+	test_stepping.py test_policy.py test_pod.py test_docs.py \
+	test_paper.py::test_circuit_table_as_matrix_model \
+	test_paper.py::test_cahn_hilliard_table \
+	test_paper.py::test_doubly_nonlinear_table \
+	test_slab.py::test_jacobian_matches_finite_differences \
+	test_slab.py::test_solves_of_spatial_size_agree_with_the_assembled_slab \
+	test_slab.py::test_iterative_path_gives_the_direct_result \
+	test_adaptivity.py::test_stiff_problem_takes_steps_of_the_slow_scale \
+	test_damping.py::test_order_at_the_nodes \
+	test_energies.py::test_solitons_keep_energy_norm_and_height_through_collisions \
+	test_reduction.py::test_cahn_hilliard_with_few_modes_balances_and_converges \
+	test_hyperreduction.py::test_changed_constant_takes_effect \
+	test_checkpoints.py::test_released_files_still_open \
+	test_output.py::test_xdmf
+
+quick: .venv/.test
+	$(PY) -m pytest -q -m "not starts_mpirun" $(addprefix tests/,$(QUICK))
+
 # The tests on one rank run in two halves at once, but for those that need both cores themselves.
 # MPICH's throttle keeps three ranks on two cores from spinning in each other's way.
 test: .venv/.test
