@@ -22,6 +22,8 @@ from ebm_dolfinx.slab.jacobian import CompactJacobian, Jacobian
 _CHORD_RTOL = 0.05
 #: Newton's method converges about as fast with corrections of this accuracy as with exact ones.
 _NEWTON_RTOL = 1e-4
+#: The error estimate subtracts two solves, and would take what they leave for ringing.
+_ESTIMATE_RTOL = 1e-3
 #: The user's preconditioner may be weak, and then only a close solve says that the error is small.
 _ASSEMBLED_RTOL = 1e-10
 #: Our preconditioners converge within this many Krylov iterations or not at all; others may not.
@@ -261,14 +263,14 @@ class LinearSolver:
 
     def _stage(self, rhs: Array, weights: Array) -> Array:
         """A solve of spatial size; if need be, as the slab's solve along an eigenvector of A."""
-        sizes = None
+        sizes = rtol = None
         if self._has_a_stage:
             with self._slab.statistics.phases["linear_solve"]:
                 return self.preconditioner.solve_stage(rhs)
         if self._iterative:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
-            sizes = 1 / np.maximum(largest, _NO_SIZE)
-        return np.asarray(self._dual @ self.solve(np.outer(self._eigenvector, rhs), sizes))
+            sizes, rtol = 1 / np.maximum(largest, _NO_SIZE), _ESTIMATE_RTOL
+        return np.asarray(self._dual @ self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
 
     @staticmethod
     def _times_b(jacobian: Jacobian, rates: Array) -> Array:

@@ -148,6 +148,7 @@ class SlabSolver:
         self._guesses = [self.slab.constrained(x.copy()) for x in (guess, fallback)]
         self._weights, self._verify, self._was_hard = weights, verify, False
         self._left: Array | None = None
+        self._may_stop_early = False
         self._hasty = hasty and not self.linear.factors_are_cheap
         if self.linear.follow_scheme():
             self._renewal.discard()
@@ -172,9 +173,8 @@ class SlabSolver:
         x = np.array(self._x.array_r).reshape(self._shape)
         if self.linear.jacobian is None or self.linear.jacobian.tau != self.slab.tau:
             self._renew_for_estimates(x)
-        report = Report(
-            self.snes.its, self.linear.factors_are_cheap, self._is_noisy, self._was_hard
-        )
+        facts = self.linear.factors_are_cheap, self._is_noisy, self._was_hard, self._may_stop_early
+        report = Report(self.snes.its, *facts)
         return Solved(x, report, self._left)
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
@@ -275,6 +275,7 @@ class SlabSolver:
         if self._is_noisy:
             norm.sample_noise(start.x)
         goal = self._goal(tolerance)
+        self._may_stop_early = goal.may_stop_early
         iteration = Iteration(linear, norm, self._anderson, self._evaluate, self._advance, goal)
         sizes = slab.layout.peaks(start.x)[0]
         for attempt in range(_RENEWALS):

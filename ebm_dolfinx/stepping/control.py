@@ -79,13 +79,15 @@ class Controller:
         )
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
+        # A slab that is solved to the last digit takes many iterations, however short it is.
+        iterations = report.iterations * report.may_stop_early
         if not report.factors_are_cheap:
-            rungs = min(rungs, _rungs_by_cost(report.iterations))
+            rungs = min(rungs, _rungs_by_cost(iterations))
         gains_little = (
             not report.factors_are_cheap
             and rungs <= 1
             and error < _HOLD_BELOW
-            and report.iterations < _DEAR
+            and iterations < _DEAR
         )
         if gains_little or (self.rejections and rungs > 0):
             return True, 0
