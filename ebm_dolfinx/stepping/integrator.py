@@ -156,7 +156,8 @@ class Integrator:
                 x, was_hard = trial.solve_by_continuation(end, failure), True
             advance = trial.book(x)
         except SlabFailure as failure:
-            if (self.slab.is_linear and self._invariants is None) or self.solver.has_users_limit:
+            may_be_too_long = self._invariants or (self._settings.damping and not failure.singular)
+            if (self.slab.is_linear and not may_be_too_long) or self.solver.has_users_limit:
                 raise
             return self._split(end, failure)
         if complaint := self._resolution.complaint(advance, was_hard):
