@@ -18,7 +18,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from matplotlib.figure import Figure
 from ufl import dot, dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -269,6 +268,8 @@ def doubly_nonlinear_errors(k, tau, q, projected, n=25):
 
 
 def panels(columns, rows=1, height=3.6):
+    from matplotlib.figure import Figure  # Here, so that importing the models stays quick.
+
     figure = Figure(figsize=(9, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)
 
