@@ -305,3 +305,13 @@ def test_slips(message):
     u = ones(square(2))
     with pytest.raises(ebm.EBMError, match=message):
         ebm.solve(decay(u, **SLIPS[message](u)), [0, 1])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["z1", "z2"])
+def test_square_of_an_absolute_value_has_its_curvature_at_zero(kind):
+    u = function(square(4), values=bump)
+    start = u.x.array.copy()
+    model = ebm.Model(**{kind: u}, energy=abs(u) ** 2 / 2 * dx, r=lambda e, phi: e[u] * phi[u] * dx)
+    ebm.solve(model, np.linspace(0, 1, 11))
+    assert u.x.array == pytest.approx(start / np.e)

@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 from ufl import classes as nodes
 from ufl.algorithms import expand_derivatives, extract_type
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 #: Nodes that are linear in all their expression operands together.
 _LINEAR = (
@@ -72,6 +74,22 @@ def expanded(form: ufl.Form) -> ufl.Form:
     return map_integrands(form, expand_derivatives)
 
 
+def without_needless_abs(form: ufl.Form) -> ufl.Form:
+    """An even power of |x| as that of x: UFL's second derivative of the former is 0 at x = 0."""
+
+    def plain(node: Any, *operands: Any) -> Any:
+        if isinstance(node, nodes.Power):
+            base, power = operands
+            is_even = isinstance(power, nodes.RealValue) and float(power) % 2 == 0
+            if is_even and isinstance(base, nodes.Abs):
+                return nodes.Power(base.ufl_operands[0], power)
+        return MultiFunction.reuse_if_untouched(None, node, *operands)
+
+    if not extract_type(form, nodes.Abs):
+        return form
+    return map_integrands(form, lambda integrand: map_expr_dag(plain, integrand))
+
+
 def replaced(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form:
     return map_integrands(form, lambda integrand: ufl.replace(integrand, mapping))
 
@@ -116,8 +134,6 @@ class Degree:
         if isinstance(expression, nodes.Power):
             base, exponent = expression.ufl_operands
             power = float(exponent) if isinstance(exponent, nodes.RealValue) else -1.0
-            if isinstance(base, nodes.Abs) and power % 2 == 0:
-                (base,) = base.ufl_operands
             return self(base) * power if power > 0 and power.is_integer() else math.inf
         return max(degrees) if self.linear_operands(expression) else math.inf
 

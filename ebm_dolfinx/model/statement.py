@@ -180,7 +180,8 @@ def _tested(
 
 def _prepared(form: ufl.Form, workspace: Workspace, report: Callable[[str], None]) -> ufl.Form:
     form = with_checked_regions(form, workspace.layout.comm, report)
-    return with_fixed_quadrature(symbolic.replaced(symbolic.expanded(form), workspace.state))
+    form = symbolic.without_needless_abs(symbolic.expanded(form))
+    return with_fixed_quadrature(symbolic.replaced(form, workspace.state))
 
 
 def gauged(
