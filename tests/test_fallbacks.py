@@ -1,7 +1,9 @@
 """Models that need one of the solver's rarer paths. docs/architecture.md lists which."""
 
 import numpy as np
+import pfhub
 import pytest
+import reproduce_paper
 import ufl
 from dolfinx import fem, mesh
 from helpers import WORLD, boundary, bump, distance, function, heat, norm, peak, square
@@ -158,3 +160,69 @@ def test_invariant_beside_a_linear_constraint():
 
     expected = solve_ivp(slope, [0, 6], [1, 0, 0, 0.6], rtol=1e-10, atol=1e-12).y[:2, -1]
     assert q.x.array[:2] == pytest.approx(expected, abs=1e-5)
+
+
+def test_slab_that_only_a_coarse_rule_takes_out_of_the_domain():
+    """At degree 1 the end x solves (1 - x) / tau = 6 + the mean of the logarithm over [x, 1]."""
+    energy = {"energy": lambda x: x[0] * (np.log(x[0]) - 1), "gradient": np.log}
+    model = ebm.MatrixModel(z1=[1], r=1, ports={"drain": ebm.Port([1], -6.0)}, **energy)
+    ebm.solve(model, [0, 0.1985], degree=1)
+    (x,) = model.z1
+    assert (1 - x) / 0.1985 == pytest.approx(5 - x * np.log(x) / (1 - x), rel=1e-9)
+
+
+def test_tolerance_below_the_rounding_of_a_late_clock():
+    late = 1e9
+    port = ebm.Port([1], lambda t: np.cos(t - late))
+    model = ebm.MatrixModel(z2=[0.5], energy=1, r=1, ports={"in": port})
+    with pytest.warns(ebm.EBMWarning, match="rounding of t"):
+        solution = ebm.solve(model, [late, late + 3], rtol=1e-12)
+    assert model.z2 == pytest.approx((np.cos(3) + np.sin(3)) / 2, abs=1e-6)
+    assert len(solution.t) < 100
+
+
+def test_decay_into_the_round_off_within_a_term():
+    """exp(x / 1000) - 1 loses three digits more than the solver can know of."""
+    energy = {"energy": lambda x: 1e3 * np.sum(1e3 * np.expm1(x / 1e3) - x)}
+    model = ebm.MatrixModel(z2=[1], r=1, gradient=lambda x: 1e3 * (np.exp(x / 1e3) - 1), **energy)
+    ebm.solve(model, np.arange(30.0))
+    assert model.z2 == pytest.approx(np.exp(-29), abs=1e-12)
+
+
+def spinodal(times, **options):
+    return ebm.solve(pfhub.build(32)[0], times, **options).stats
+
+
+def fixed():
+    return spinodal(np.linspace(0, 60, 31))
+
+
+def adaptive():
+    return spinodal([0, 500], rtol=1e-2)
+
+
+def singular():
+    model, _ = reproduce_paper.doubly_nonlinear(1.5, 3, 50)
+    return ebm.solve(model, np.linspace(0, 0.1, 61), degree=2).stats
+
+
+def below_round_off():
+    u = function(square(30), values=lambda x: 1e3 + 1e-6 * bump(x))
+    return ebm.solve(heat(u, "z2"), [0, 5], rtol=1e-13).stats
+
+
+@pytest.mark.parametrize(
+    ("name", "switched_off", "run", "count"),
+    [
+        ("nonlinear.anderson.Anderson.next", lambda _, x, step: x + step, fixed, "iterations"),
+        ("nonlinear.predictor._DEPTH", 0, singular, "iterations"),
+        ("slab.tables.extrapolation", lambda k, ratio: np.eye(k), adaptive, "iterations"),
+        ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
+        ("stepping.control._EASY", 1000, adaptive, "factorizations"),
+        ("stepping.adaptive._NOISE_MARGIN", 0, below_round_off, "steps"),
+    ],
+)
+def test_heuristic_saves_work(name, switched_off, run, count, monkeypatch):
+    work = run()[count]
+    monkeypatch.setattr(f"ebm_dolfinx.{name}", switched_off)
+    assert run()[count] > 1.05 * work

@@ -29,8 +29,8 @@ _TRIAL_RTOL = 1e-2
 _QUADRATIC = 1e-7
 #: A correction below this share of the largest size that a field has had is its round-off.
 _PAST_ROUND_OFF = 1e-14
-#: At a kink no step may help; below this share of that size, the iterate is as good as any.
-_AT_A_KINK = 1e-9
+#: If a term loses digits, no step may help; below this share of that size, any iterate will do.
+_LOST_DIGITS = 1e-9
 
 
 class Iterate(NamedTuple):
@@ -138,7 +138,7 @@ class Iteration:
                     return x + step.vector / 2
                 share /= 2
                 if share < _LEAST_SHARE:
-                    if norm.is_negligible(step, _AT_A_KINK):
+                    if norm.is_negligible(step, _LOST_DIGITS):
                         return x
                     raise SlabFailure("no damping of Newton's method brings it closer")
             (x, residual), following = trial

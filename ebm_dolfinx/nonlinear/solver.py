@@ -297,13 +297,7 @@ class SlabSolver:
         # Newton's method leaves factors that may not suit the next slab.
         self._renewal.discard()
         self._was_hard = True
-        try:
-            return iteration.damped_newton(best, sizes)
-        except SlabFailure:
-            if self._iterations >= self._max_it:
-                raise
-            norm.scales.noise = None
-            return iteration.damped_newton(self._first_iterate(self._guesses[1:]), sizes)
+        return iteration.damped_newton(best, sizes)
 
     def _goal(self, stol: float) -> Goal:
         slab, linear = self.slab, self.linear
