@@ -110,7 +110,7 @@ def against_ida(name):
     def theirs(tolerance):
         return ida.solve(problem, forms, start, tolerance)
 
-    ladders = compare(name, "IDA", ours, theirs, np.load(stored), TOLERANCES[2:])
+    ladders = compare(name, "IDA", ours, theirs, np.load(stored), TOLERANCES[1:])
     print(f"{name}: relative defect at most {max(defects):.0e}")
     return ladders
 

@@ -28,6 +28,8 @@ _NOISE_SCALE = 1e12
 _NOISE_MARGIN = 8.0
 #: Round-off above this share of every field is a sign of a singular or wildly wrong Jacobian.
 _SANE_NOISE = 1e-6
+#: A field that is nothing but round-off has corrections above this share of its own size.
+_ALL_NOISE = 0.2
 #: An iterate this much larger than the result and than all of the run's past was far off.
 _WILD = 1e3
 
@@ -128,9 +130,16 @@ class Scales:
         """Whether a correction that has stopped shrinking is as small as it can get."""
         assert self.noise is not None
         bound = TOLERANCE * (sizes + self._floor) + _NOISE_MARGIN * self.noise
+        return bool((peaks <= bound).all()) and self._is_sane_noise(peaks, sizes)
+
+    def may_be_noise(self, peaks: Array, sizes: Array) -> bool:
+        """Whether round-off is worth sampling: as the limit of all fields, or as all of one."""
+        return self.error(peaks, sizes) > _ALL_NOISE or self._is_sane_noise(peaks, sizes)
+
+    def _is_sane_noise(self, peaks: Array, sizes: Array) -> bool:
         whole = sizes + self._floor / _STATE_SHARE
         sane = (peaks <= _SANE_NOISE * whole)[whole > 2 * TINY / _STATE_SHARE]
-        return bool((peaks <= bound).all() and (sane.any() or not sane.size))
+        return bool(sane.any() or not sane.size)
 
     def is_negligible(self, peaks: Array, sizes: Array, level: float) -> bool:
         """Whether it is below `level` times the largest size that each field has ever had."""

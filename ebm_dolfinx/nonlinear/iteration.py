@@ -85,7 +85,9 @@ class Iteration:
             errors = [scales.error(each, sizes) for each in peaks]
             had_noise = scales.noise is not None
             if self._goal.is_solved(errors, shares) or (
-                convergence.has_stalled(errors) and norm.is_round_off(x, step)
+                convergence.has_stalled(errors)
+                and scales.may_be_noise(step.peaks, sizes)
+                and norm.is_round_off(x, step)
             ):
                 self._advance()
                 self.fell_short = not convergence.is_converged(shares, 1.0)
