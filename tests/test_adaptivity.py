@@ -263,6 +263,18 @@ def test_decay_is_solved_accurately_however_small_and_goes_on_to_nothing():
     assert abs(model.z2[0]) < 1e-280
 
 
+@pytest.mark.parallel
+def test_ripple_on_a_background_is_held_closer_than_the_background():
+    def error(**options):
+        u = function(square(6), values=lambda x: 300 + x[0])
+        start = u.x.array - 300
+        model = ebm.Model(z1=u, energy=-((u - 300) ** 2) / 2 * dx, r=lambda e, f: e[u] * f[u] * dx)
+        ebm.solve(model, [0, 3], rtol=1e-7, degree=1, **options)
+        return distance(u, 300 + np.exp(3) * start)
+
+    assert error() < error(atol=1e-300) / 5
+
+
 def test_decay_into_the_round_off_of_h():
     energy = {"energy": lambda x: np.sum(np.exp(x) - x), "gradient": lambda x: np.exp(x) - 1}
     model = ebm.MatrixModel(z2=[1], r=1, **energy)

@@ -87,6 +87,7 @@ class AdaptiveSteps:
         """One slab from the trial's start that goes no further than `end`, or `SlabFailure`."""
         trial, controller, singular = self._trial, self.controller, 0
         t, slab, rejections, self._hard = trial.t, trial.slab, 0, 0
+        self._tolerance.start_from(trial.state, trial.sizes)
         while True:
             step = controller.step_within(end - t)
             t_end = end if step == end - t else max(t + step, math.nextafter(t, end))

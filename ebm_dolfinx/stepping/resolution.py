@@ -4,7 +4,6 @@ from collections import deque
 
 import numpy as np
 
-from ebm_dolfinx._parallel import largest
 from ebm_dolfinx._types import TINY, Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.stepping.trial import Advance, Trial
@@ -98,10 +97,5 @@ class Resolution:
     def _middle_of(self, state: Array) -> Array:
         """For each owned unknown, the middle of its group's values; its own if it is separate."""
         layout = self._layout
-        owned, bounds = state[: layout.size], np.full((2, len(self._swing)), -np.inf)
-        for bound, values in zip(bounds, (owned, -owned)):
-            np.maximum.at(bound, layout.group, values)
-        high, low = largest(layout.comm, bounds)
-        return np.where(
-            layout.separate_groups[layout.group], owned, ((high - low) / 2)[layout.group]
-        )
+        middle = (np.add(*layout.bounds(state)) / 2)[layout.group]
+        return np.where(layout.separate_groups[layout.group], state[: layout.size], middle)

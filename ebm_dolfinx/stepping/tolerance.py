@@ -15,6 +15,8 @@ _LEAST_RTOL = 20 * EPSILON
 _CREDIT = 0.01
 #: A field that exceeds its past by this factor within one slab is growing from nothing.
 _GROWTH = 1.5
+#: A field on a background is measured by its spread, but by no less than this share of its size.
+_LEAST_SPREAD = 0.1
 #: The iteration may leave this share of the tolerance: true errors lie well below their estimate.
 _ITERATION_SHARE = 0.1
 #: z3 and the efforts follow the rates, so they may be this much less accurate than the state.
@@ -43,6 +45,9 @@ class Tolerance:
         if not rtol and not (least > 0)[layout.differential_groups].all():
             raise EBMError("Without `rtol`, `atol` must be positive for every field in z1 and z2.")
         self._rtol, self.foreseen = max(rtol, _LEAST_RTOL), np.zeros(len(least))
+        self._by_spread = layout.differential_groups & ~(self._has_atol | layout.separate_groups)
+        self._by_spread &= layout.dimension > 0
+        self._rtols = np.full(len(least), self._rtol)
         separate = self._has_atol & layout.separate_groups & layout.differential_groups
         self._separate = np.flatnonzero(separate[layout.group])
         by_entry = [
@@ -50,11 +55,18 @@ class Tolerance:
         ]
         self._separate_atol = np.concatenate(by_entry)[self._separate] + TINY
 
+    def start_from(self, state: Array, sizes: Array) -> None:
+        """A ripple on a large background may be what decides the run. Collective."""
+        if self._by_spread.any():
+            low, high = self._layout.bounds(state)
+            shares = np.clip((high - low + TINY) / (sizes + TINY), _LEAST_SPREAD, 1.0)
+            self._rtols = np.fmax(self._rtol * np.where(self._by_spread, shares, 1.0), _LEAST_RTOL)
+
     def by_group(self, sizes: Array, history: Array) -> Array:
         """For a slab over which the groups have these peaks."""
         foreseen = self.foreseen * (~self._has_atol | (sizes > _GROWTH * history))
         scale = np.maximum(np.maximum(sizes, history * ~self._has_atol), foreseen)
-        return np.asarray(self._atol + self._rtol * scale)
+        return np.asarray(self._atol + self._rtols * scale)
 
     def weights(
         self, by_group: Array, floor: Array, start: Array, end: Array, sizes: Array

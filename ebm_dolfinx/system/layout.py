@@ -176,6 +176,16 @@ class Layout:
                 row[self._present] = by_group if by_group.ndim == 1 else by_group.max(axis=0)
         return largest(self.comm, peaks)
 
+    def bounds(self, vector: Array) -> tuple[Array, Array]:
+        """The least and the greatest value in each group. Collective."""
+        found = np.full((2, len(self.group_names)), -np.inf)
+        if self.size:
+            values = vector[: self.size] if self._by_group is None else vector[self._by_group]
+            found[0, self._present] = -np.minimum.reduceat(values, self._group_starts)
+            found[1, self._present] = np.maximum.reduceat(values, self._group_starts)
+        low, high = largest(self.comm, found)
+        return -low, high
+
     def _find_groups(self) -> None:
         self.group_names: list[str] = []
         self.group = np.zeros(self.size, dtype=np.intp)
