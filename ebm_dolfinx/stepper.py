@@ -39,7 +39,7 @@ class Stepper:
         observe: UFL functionals of the fields, or Python functions of no argument that give a
             number, by name. Their values at each time are in `observed`.
         check_start: Whether to check the start against the model's constraints, and compute z3
-            there. It costs about one step.
+            there. That costs up to one factorisation, or several if constraints hide behind others.
         project_start: Whether to move the start onto the constraints and the Dirichlet data,
             however far that is.
         iterative: Whether to use Krylov and multigrid in place of factorisations. By default
