@@ -1,4 +1,4 @@
-"""Notices fixed steps that ring, or that are plainly too long. It costs two peaks a step."""
+"""Notices fixed steps that ring, or that are plainly too long. It costs two peaks a look."""
 
 from collections import deque
 
@@ -18,6 +18,10 @@ _JOINTS = 3
 _LEAST_SWING = 1e-4
 #: A field within this factor of its round-off is noise, and may ring as it likes.
 _NOISE_MARGIN = 1e3
+#: Kinks that stay below this share of the swing over so many joints show a resolved run.
+_CALM, _SETTLED = 1e-3, 32
+#: Of such a run only one joint in this many is measured, which keeps small models fast.
+_STRIDE = 4
 
 
 class Resolution:
@@ -30,11 +34,11 @@ class Resolution:
 
     def __init__(self, trial: Trial):
         self._trial, self._layout, k = trial, trial.slab.layout, trial.slab.k
-        slopes = tables.ends(k).value / (2 * k * (k + 1))
-        self._table = np.vstack([slopes, tables.integration(k)[0]])
+        first_slope, self._last_slope = tables.ends(k).value / (2 * k * (k + 1))
+        self._table = np.vstack([first_slope, tables.integration(k)[0]])
         self._kinks: deque[Array] = deque(maxlen=_JOINTS)
-        self._last: tuple[float, Array] | None = None
-        self._has_warned = False
+        self._last: Advance | None = None
+        self._has_warned, self._calm_joints = False, 0
         self._swing = np.zeros(len(self._layout.group_names))
         self._calmest = np.full(len(self._swing), np.inf)
 
@@ -44,7 +48,11 @@ class Resolution:
         Args:
             was_hard: Whether the plain iteration failed on it, so that it may be a spurious root.
         """
-        if self._has_warned or (kink := self._kink(advance)) is None:
+        before, self._last = self._last, advance
+        self._calm_joints = 0 if was_hard or self._trial.restarted else self._calm_joints + 1
+        if self._has_warned or (self._calm_joints > _SETTLED and self._calm_joints % _STRIDE):
+            return None
+        if (kink := self._kink(before, advance)) is None:
             return None
         layout, solver = self._layout, self._trial.solver
         self._kinks.append(kink * layout.differential_groups)
@@ -54,6 +62,8 @@ class Resolution:
         lasting = np.minimum.reduce(self._kinks) / swing
         recent, calmest = self._kinks[-1] / swing if was_hard else lasting, self._calmest
         self._calmest = np.minimum(calmest, lasting)
+        if (self._kinks[-1] > _CALM * swing).any():
+            self._calm_joints = 0
         if recent.max() <= _GROWN:
             return None
         shares = recent * ((lasting > _PLAIN) | (recent > np.maximum(_GROWN, _GROWTH * calmest)))
@@ -76,23 +86,22 @@ class Resolution:
             f"The balance holds, but the state may be far off. {cure}"
         )
 
-    def _kink(self, advance: Advance) -> Array | None:
+    def _kink(self, before: Advance | None, advance: Advance) -> Array | None:
         """The amplitude in each group, or None if the slab has no smooth past."""
         layout = self._layout
-        first, last, rise = self._table @ advance.x[:, : layout.size]
+        first, rise = self._table @ advance.x[:, : layout.size]
         # Ringing adds nothing to the state's mean over a slab.
         self._mean = advance.start[: layout.size] + advance.tau * rise
-        before, self._last = self._last, (advance.tau, last)
         if before is None:
             self._middle, self._first_mean = self._middle_of(advance.start), self._mean
             self._swing = layout.peaks(advance.start[: layout.size] - self._middle)[0]
-        joint = first - (first if before is None else before[1])
+        joint = first - (first if before is None else self._last_slope @ before.x[:, : layout.size])
         kink, swing = layout.peaks(joint, self._mean - self._middle)
         self._swing = np.maximum(self._swing, swing)
         if before is None or self._trial.restarted:
             self._kinks.clear()
             return None
-        return np.asarray(min(before[0], advance.tau) * kink)
+        return np.asarray(min(before.tau, advance.tau) * kink)
 
     def _middle_of(self, state: Array) -> Array:
         """For each owned unknown, the middle of its group's values; its own if it is separate."""
