@@ -69,7 +69,8 @@ class _Table:
                     # The effort stays free, so the data replaces the equation of motion.
                     port[effort], dropped[own] = -1, effort
         self._fixed = np.flatnonzero(port >= 0)
-        self._scratch = np.zeros(size)
+        self._scratch, self._column = np.zeros(size), np.full(size, -1)
+        self._column[self._fixed] = np.arange(len(self._fixed))
         self.constraints = Constraints(
             self._fixed,
             dropped[self._fixed],
@@ -95,8 +96,8 @@ class _Table:
         table = np.zeros((len(distinct), len(self._fixed)))
         for item in self._data:
             for positions, values in self._stated(distinct, item):
-                inside = np.isin(positions, self._fixed, kind="table")
-                table[:, np.searchsorted(self._fixed, positions[inside])] = values[:, inside]
+                columns = self._column[positions]
+                table[:, columns[columns >= 0]] = values[:, columns >= 0]
         if self.derived:
             table = self._derive(distinct, table)
         return np.repeat(table, len(times) // len(distinct), axis=0)

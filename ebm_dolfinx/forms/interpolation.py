@@ -64,6 +64,10 @@ class _Interpolant:
         self._cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1)).astype(np.int32)
         self._copies = _Copies(space.mesh, self._cells, compiler, partial)
         self._expression = None
+        # At point values a Constant needs no geometry, and so no new pass while it stays the same.
+        is_nodal = space.element.interpolation_ident and not space.ufl_element().is_quadrature
+        self._constant = source if isinstance(source, fem.Constant) and is_nodal else None
+        self._seen = b""
         if isinstance(source, ufl.core.expr.Expr):
             self._expression = compiler.expression(
                 self._copies.put_into(source), space.element.interpolation_points
@@ -73,10 +77,14 @@ class _Interpolant:
         space.mesh.topology.create_entity_permutations()
 
     def __call__(self, t: float) -> Array:
-        if len(self._cells):
-            self._copies.update()
-            self._target.interpolate(self._expression or (lambda x: self._at(x, t)), self._cells)
-        return np.asarray(self._target.x.array[self._dofs])
+        now = b"" if self._constant is None else self._constant.value.tobytes()
+        if not now or now != self._seen:
+            if len(self._cells):
+                self._copies.update()
+                source = self._expression or (lambda x: self._at(x, t))
+                self._target.interpolate(source, self._cells)
+            self._seen, self._values = now, self._target.x.array[self._dofs]
+        return np.array(self._values)
 
     def _at(self, x: Array, t: float) -> Array:
         """The Python function's values, with a row for each component."""

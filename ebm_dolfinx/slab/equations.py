@@ -59,7 +59,13 @@ class Slab:
     def __init__(self, system: System, scheme: Scheme, statistics: Statistics):
         self.system, self.layout, self.constraints = system, system.layout, system.constraints
         self.scheme, self.statistics = scheme, statistics
-        self.k = scheme.k
+        self.k, layout = scheme.k, self.layout
+        self._algebraic = [
+            part
+            for block, *parts in zip(layout.blocks, layout.owned, layout.ghosted)
+            for part in parts
+            if block.kind not in ("z1", "z2") and part.stop > part.start
+        ]
         self._adopt(system.operators(), None)
 
     @property
@@ -125,10 +131,11 @@ class Slab:
         return Points(state, rule.value @ local if with_efforts else state, self.times(rule))
 
     def end_state(self, local: Array) -> Array:
-        algebraic = tables.ends(self.k).value[1]
-        return np.where(
-            self.layout.differential, self.start + self.tau * local[0], algebraic @ local
-        )
+        end = self.tau * local[0]
+        end += self.start
+        for part in self._algebraic:
+            end[part] = np.dot(tables.ends(self.k).value[1], local[:, part])
+        return end
 
     def residual(self, x: Array) -> Array:
         with self.statistics.phases["residual"]:
