@@ -29,6 +29,8 @@ _SMALL = {0: 1000, 1: 20000, 2: 2000, 3: 2000}
 _PRODUCTS_PER_UNIT = 4.0
 #: Moving, inverting and storing fronts, for each number that a solve reads.
 _FRONT_COST = 12.0
+#: Streaming a number of single precision.
+_SINGLE_COST = 0.6
 #: Assembling, summing and scaling one entry of the Jacobian.
 _JACOBIAN_COST = 150.0
 #: One stage's share of a residual and of an iteration's products, for each such entry.
@@ -160,6 +162,7 @@ class Preconditioner:
         own = sum(len(slope.rows) for slope, _ in jacobian.parts)
         entries, k = total(jacobian.layout.comm, np.array([float(own)]))[0], len(jacobian.matrix)
         renewal = products / _PRODUCTS_PER_UNIT + _FRONT_COST * numbers + _JACOBIAN_COST * entries
-        iteration = (1 if self.exact else k) * numbers + k * _RESIDUAL_COST * entries
-        # Rounded, so that the slightly different fill on other ranks seldom changes a decision.
-        self.price = max(float(round(renewal / max(iteration, 1.0))), _CHEAP + 1)
+        solves = 1 if self.exact else k * (1 if self.solves_to_round_off else _SINGLE_COST)
+        iteration = solves * numbers + k * _RESIDUAL_COST * entries
+        # Rounded up, so that the slightly different fill on other ranks seldom changes a decision.
+        self.price = max(float(np.ceil(renewal / max(iteration, 1.0))), _CHEAP + 1)
