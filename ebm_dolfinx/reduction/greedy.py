@@ -1,5 +1,6 @@
 """Training that picks its own full runs."""
 
+import ctypes
 import dataclasses
 import gc
 import warnings
@@ -84,10 +85,12 @@ def greedy(
             cuts += 1
         else:
             runs[worst] = solved(model, worst)
+            _release_memory()
             snapshots.add(runs[worst])
         accuracy = rtol * _FIRST_SHARE * _CUT**cuts
         rom = reduce(model, snapshots.bases(accuracy))
         runs = _projected(runs, system_of(rom))
+        _release_memory()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EBMWarning)
             fast = hyperreduce(rom, list(runs.values()), rtol=accuracy)
@@ -105,7 +108,14 @@ def greedy(
         worst = int(errors.argmax())
         # The next full run needs the room.
         del fast, rom
-        gc.collect()
+        _release_memory()
+
+
+def _release_memory() -> None:
+    """glibc keeps the freed slabs of a run, and the next factors would come on top of them."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 class _Snapshots:
