@@ -36,14 +36,12 @@ QUICK := test_errors.py test_dirichlet.py test_losses.py test_interconnection.py
 quick: .venv/.test
 	$(PY) -m pytest -q -m "not starts_mpirun" $(addprefix tests/,$(QUICK))
 
-# The tests on one rank run in two halves at once, but for those that need both cores themselves.
+# The tests on one rank run two at a time, but for those that need both cores themselves.
 # MPICH's throttle keeps three ranks on two cores from spinning in each other's way.
 test: .venv/.test
-	$(PY) -m pytest -q -m "parallel or three_ranks" & half=$$!; \
-	$(PY) -m pytest -q -m "not (parallel or three_ranks or starts_mpirun)"; status=$$?; \
-	wait $$half && exit $$status
+	$(PY) -m pytest -q -n 2 --dist worksteal -m "not starts_mpirun"
 	$(PY) -m pytest -q -m starts_mpirun
-	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "parallel or three_ranks"
+	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "parallel and not three_ranks"
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(MPIRUN) -n 3 $(PY) -m pytest -q -m three_ranks
 
 lint: .venv/.lint

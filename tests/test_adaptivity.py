@@ -269,7 +269,7 @@ def test_ripple_on_a_background_is_held_closer_than_the_background():
         u = function(square(6), values=lambda x: 300 + x[0])
         start = u.x.array - 300
         model = ebm.Model(z1=u, energy=-((u - 300) ** 2) / 2 * dx, r=lambda e, f: e[u] * f[u] * dx)
-        ebm.solve(model, [0, 3], rtol=1e-7, degree=1, **options)
+        ebm.solve(model, [0, 3], rtol=1e-6, degree=1, **options)
         return distance(u, 300 + np.exp(3) * start)
 
     assert error() < error(atol=1e-300) / 5

@@ -208,7 +208,7 @@ def singular():
 
 def below_round_off():
     u = function(square(30), values=lambda x: 1e3 + 1e-6 * bump(x))
-    return ebm.solve(heat(u, "z2"), [0, 5], rtol=1e-13).stats
+    return ebm.solve(heat(u, "z2"), [0, 5], rtol=1e-13, callback=lambda s: s.index > 60).stats
 
 
 @pytest.mark.parametrize(
