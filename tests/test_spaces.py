@@ -173,3 +173,22 @@ def test_mesh_with_fewer_cells_than_ranks(folder):
     solution = ebm.solve(allen_cahn(u), [0, 1], rtol=1e-9, store=True, checkpoint=folder / "one")
     assert distance(u, 1 / np.sqrt(1 + 99 * np.exp(-2))) < 1e-8
     assert len(ebm.pod(solution.snapshots(u))) == 1
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("element", [("RT", 2), ("N1curl", 2)])
+def test_loss_on_one_trace_is_not_refused_for_its_round_off(element):
+    domain = square(8)
+    v, n = function(domain, element), ufl.FacetNormal(domain)
+    along = n if element[0] == "RT" else ufl.perp(n)
+
+    def absorbing(sign):
+        def r(e, phi):
+            return sign * inner(e[v], along) * inner(phi[v], along) * ufl.ds
+
+        return ebm.Model(z2=v, energy=inner(v, v) / 2 * dx, r=r)
+
+    v.interpolate(lambda x: np.ones_like(x[:2]))
+    assert ebm.solve(absorbing(1), [0, 1e-7]).dissipated[0] == pytest.approx(4e-7, rel=1e-3)
+    with pytest.raises(ebm.StructureError, match="can be negative"):
+        absorbing(-1e-9)

@@ -11,7 +11,10 @@ from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.model.losses import loss_label
 from ebm_dolfinx.system.protocol import Operator, Points, System
 
+#: A power is a fault above this share of the size of its terms.
 _TOLERANCE = 1e-10
+#: Every row counts as this share of its field's largest: one that should vanish holds round-off.
+_LEAST_ROW = 1e-3
 _SWITCH = "If the model is valid on the states that it reaches, pass check_structure=False."
 _OPEN = (
     "But where energy crosses an open boundary, as by convection at an outlet, the skew form alone "
@@ -78,6 +81,7 @@ class _Sampler:
     def __init__(self, system: System, state: Array, quick: bool):
         self._quick = quick
         self._magnitudes: dict[Operator, Matrix] = {}
+        self._floors: dict[Operator, Array] = {}
         self._layout = layout = system.layout
         self._rng = np.random.default_rng([2507, layout.comm.rank])
         self._free = np.ones(layout.size)
@@ -147,6 +151,7 @@ class _Sampler:
         gross = np.abs(values)
         if operator.by_effort is not None:
             gross += self._magnitude(operator) @ np.abs(effort)
+            gross += self._floor(operator) * np.abs(effort)
         power, scale = total(self._layout.comm, np.array([values @ effort, gross @ np.abs(effort)]))
         if operator.terms and fault(power) > _TOLERANCE * scale:
             # A smooth effort can make the values themselves cancel to round-off.
@@ -160,6 +165,15 @@ class _Sampler:
             assert operator.by_effort is not None
             self._magnitudes[operator] = abs(operator.by_effort)
         return self._magnitudes[operator]
+
+    def _floor(self, operator: Operator) -> Array:
+        if operator not in self._floors:
+            assert operator.by_effort is not None
+            layout = self._layout
+            peaks = layout.peaks(layout.summed(operator.by_effort.diagonal()))[0]
+            self._floors[operator] = np.zeros(layout.local_size)
+            self._floors[operator][: layout.size] = _LEAST_ROW * peaks[layout.group]
+        return self._floors[operator]
 
     def _names(self, groups: tuple[int, ...]) -> str:
         names = (self._layout.group_names[g].removeprefix("the effort of ") for g in groups)
