@@ -189,6 +189,24 @@ def test_decay_into_the_round_off_within_a_term():
     assert model.z2 == pytest.approx(np.exp(-29), abs=1e-12)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [8, 400])
+@pytest.mark.parametrize("speed", [0, 1e-40])
+def test_negligible_blocks_do_not_make_the_matrix_look_singular(cells, speed):
+    """Shallow water with drag, nearly at rest. A small ripple is a standing wave."""
+    line = mesh.create_unit_interval(WORLD, cells)
+    h = function(line, ("Lagrange", 2), "h", lambda x: 1 + 1e-4 * np.cos(np.pi * x[0]))
+    u = function(line, ("Lagrange", 2), "u", lambda x: speed * (1 + x[0]))
+    model = ebm.Model(
+        z2=[h, u],
+        energy=(h * u**2 + h**2) / 2 * dx,
+        j=lambda e, phi: (e[u] * phi[h].dx(0) - e[h].dx(0) * phi[u]) * dx,
+        r=lambda e, phi: ufl.sqrt(u * u) / h * e[u] * phi[u] * dx,
+    )
+    ebm.solve(model, [0, 0.25, 0.5])
+    assert norm(u - 1e-4 * ufl.sin(np.pi * ufl.SpatialCoordinate(line)[0])) < 1e-6
+
+
 def spinodal(times, **options):
     return ebm.solve(pfhub.build(32)[0], times, **options).stats
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.linear.units import group_scales
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.slab.sparse import are_equal
 from ebm_dolfinx.system.layout import Layout
@@ -16,8 +17,6 @@ from ebm_dolfinx.system.layout import Layout
 Pins = tuple[Indices, Indices]
 #: Block matrices store a node's unknowns densely, which wastes too much on wider nodes.
 _WIDEST_NODE = 12
-#: Each sweep halves the logarithm of the imbalance between blocks.
-_GROUP_SWEEPS = 8
 
 
 def node_width(layout: Layout) -> int:
@@ -138,21 +137,3 @@ class Assembly:
         pattern = index_arrays(pieces)
         same, self._pattern = are_equal(pattern, self._pattern), pattern
         return anywhere(self.layout.comm, not same)
-
-
-def group_scales(sizes: Array) -> tuple[Array, Array]:
-    """Scales that bring the blocks near 1, with a result that is the same in any units.
-
-    A least-squares fit of the logarithms (Curtis and Reid) is followed by sweeps that make the
-    largest block of each row and column 1.
-    """
-    count = len(sizes)
-    sizes = np.where(np.isfinite(sizes), sizes, 0.0)
-    i, j = np.nonzero(sizes)
-    design = np.hstack([np.eye(count)[i], np.eye(count)[j]])
-    rows, columns = np.exp(np.linalg.lstsq(design, -np.log(sizes[i, j]))[0]).reshape(2, count)
-    for _ in range(_GROUP_SWEEPS):
-        scaled = sizes * np.outer(rows, columns)
-        peaks = np.array([scaled.max(axis=1), scaled.max(axis=0)])
-        rows, columns = np.array([rows, columns]) / np.sqrt(np.where(peaks > 0, peaks, 1.0))
-    return rows, columns

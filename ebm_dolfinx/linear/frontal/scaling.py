@@ -8,9 +8,9 @@ from scipy.sparse import csgraph
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
-from ebm_dolfinx.linear.assembly import group_scales
 from ebm_dolfinx.linear.frontal import kernels
 from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+from ebm_dolfinx.linear.units import group_scales
 
 #: Assembly leaves a symmetric form asymmetric by less than this share of a row.
 _ROUND_OFF = 1e-14
