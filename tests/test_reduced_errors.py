@@ -2,11 +2,13 @@
 
 import warnings
 
+import basix.ufl
 import numpy as np
 import pytest
 import reduced_models
 import reproduce_paper as paper_models
-from helpers import boundary, function, heat, integral, rerun, square
+import ufl
+from helpers import boundary, distance, function, heat, integral, rerun, square
 from ufl import dx
 
 import ebm_dolfinx as ebm
@@ -118,3 +120,17 @@ def test_a_constant_that_makes_r_negative_is_refused_on_a_large_mesh(monkeypatch
     with pytest.raises(ebm.StructureError, match="can be negative"):
         family.run(fast, (-0.05, 1))
     assert family.run(fast, (0.05, 1)).energy == pytest.approx(run.energy, rel=0.05)
+
+
+def test_part_of_a_mixed_field_that_starts_at_rest_loses_nothing():
+    parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
+    z = function(square(6), basix.ufl.mixed_element(parts))
+
+    def half(a, b):
+        return a[z][2] * ufl.div(ufl.split(b[z])[0]) * dx
+
+    full = ebm.Model(z2=z, energy=z**2 / 2 * dx, j=lambda e, f: half(e, f) - half(f, e))
+    z.sub(1).interpolate(lambda x: np.exp(-20 * ((x[0] - 0.5) ** 2 + (x[1] - 0.4) ** 2)))
+    solution = ebm.solve(full, np.linspace(0, 0.6, 41), store=True)
+    rerun(ebm.reduce(full, {z: ebm.pod(solution.snapshots(z), rtol=1e-5)}), solution, [z])
+    assert distance(z, solution(z, 0.6)) < 1e-4

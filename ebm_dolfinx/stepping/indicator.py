@@ -30,6 +30,8 @@ _ALARM = 0.05
 _Z3_ALARM = 0.1
 #: A start that loses this share to the projection is reported at once.
 _LOST_START = 0.5
+#: A projection changes a field by less than this many times its size, unless others leak into it.
+_LEAK = 2.0
 #: A run from rest is judged only after this many slabs, or at its end: at first all is error.
 _SETTLED = 50
 #: A field below this share of the largest one is taken for round-off.
@@ -105,6 +107,8 @@ class ErrorIndicator:
         self._error += lost
         error, size, loss = self._norms(self._error, given, lost) * self._layout.differential_groups
         self._peaks = np.maximum(self._peaks, [error, size])
+        # A part of a mixed field may gain from the others. Only the run can tell if that matters.
+        loss[loss > _LEAK * size] = 0.0
         self._lost = max(self._lost, self._shares(loss, size).max(initial=0.0))
 
     def follow(self, advances: Sequence[Advance], scheme: Scheme) -> None:
@@ -144,6 +148,8 @@ class ErrorIndicator:
                 f"'{self._layout.group_names[worst]}' is off by about {shares[worst]:.0%} of its "
                 "size. Train on runs like this one, or take more modes."
             )
+            if any(block.kind == "z2" for block in self._layout.blocks):
+                message += " The effort of a z2 field may need `test_bases` of its own."
         else:
             return ""
         self._has_warned = True
