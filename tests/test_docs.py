@@ -76,6 +76,53 @@ def test_interface_page_links_every_name_to_its_source():
     assert sorted(listed) == sorted(sources)
 
 
+#: Programs pass these by name and by position.
+RELEASED_ARGUMENTS = {
+    "Dirichlet": "value facets sub effort name jumps",
+    "Manifold": "decode jacobian start",
+    "MatrixModel": "energy gradient z1 z2 z3 j r ports check_structure",
+    "Model": (
+        "energy z1 z2 z3 j r ports bcs t nullspace invariants preconditioner "
+        "check_structure entity_maps jit_options form_compiler_options"
+    ),
+    "Output": "path fields times",
+    "Port": "g u jumps",
+    "Stepper": (
+        "model t0 degree damping rtol atol first_step min_step max_step "
+        "quadrature_points projection_points store observe check_start project_start "
+        "iterative petsc_options petsc_options_prefix"
+    ),
+    "StreamingPOD": "modes rtol product",
+    "error_bound": "rom solution lipschitz",
+    "greedy": "model run candidates rtol",
+    "hyperreduce": "rom training rtol",
+    "interconnect": "first second ports j r constraint",
+    "load_basis": "path space product",
+    "load_cubature": "path rom",
+    "lumped": "mesh shape name",
+    "periodic_mesh": "mesh shifts",
+    "plot_balance": "solution target",
+    "plot_energy": "solution target",
+    "plot_singular_values": "basis target",
+    "pod": "snapshots modes rtol product",
+    "point_mesh": "",
+    "quadratic_manifold": "snapshots modes regularization product",
+    "reduce": "model bases test_bases",
+    "solve": (
+        "model times degree damping rtol atol first_step min_step max_step "
+        "quadrature_points projection_points store observe check_start project_start "
+        "iterative petsc_options petsc_options_prefix callback output checkpoint "
+        "checkpoint_every resume progress"
+    ),
+    "write_csv": "solution path",
+}
+
+
+def test_public_names_keep_their_arguments_in_order():
+    for name, expected in RELEASED_ARGUMENTS.items():
+        assert list(inspect.signature(getattr(ebm, name)).parameters) == expected.split(), name
+
+
 def entries(item, section):
     """The names that a section of a docstring describes."""
     body = re.search(rf"^{section}:\n((?: .*\n?)*)", inspect.getdoc(item), re.MULTILINE)
