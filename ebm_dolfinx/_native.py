@@ -1,9 +1,7 @@
 """The solver's own C code, built for this processor on first use."""
 
-import contextlib
 import functools
 import re
-import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,10 +42,7 @@ def library(source: Path, *defines: str) -> Library | None:
     flags = [*_FLAGS, *defines, *chosen, *native_flags(chosen)]
     ffi = cffi.FFI()
     ffi.cdef(text.split("/* interface */")[1])
-    # The cache may be read-only. A library stays loaded once its file is gone.
-    with tempfile.TemporaryDirectory() as folder:
-        for cache in (settings["cache_dir"], Path(folder)):
-            with contextlib.suppress(OSError, EBMError):
-                path = shared_library(text, lambda: text, flags, settings | {"cache_dir": cache})
-                return Library(ffi, ffi.dlopen(str(path)))
-    return None
+    try:
+        return Library(ffi, ffi.dlopen(str(shared_library(text, lambda: text, flags, settings))))
+    except (OSError, EBMError):
+        return None

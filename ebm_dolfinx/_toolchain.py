@@ -4,6 +4,7 @@ Everything is built in a folder of its own and then renamed into the cache. So a
 killed leaves nothing that the next would wait for or load.
 """
 
+import atexit
 import contextlib
 import fcntl
 import functools
@@ -13,6 +14,8 @@ import os
 import platform
 import re
 import shlex
+import shutil
+import stat
 import subprocess
 import sysconfig
 import tempfile
@@ -25,7 +28,7 @@ from mpi4py import MPI
 
 from dolfinx import jit
 
-from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._errors import EBMError, warn
 
 #: Seconds between looks at another job's lock: short beside any compilation.
 _POLL = 0.05
@@ -33,13 +36,15 @@ _POLL = 0.05
 _TARGET = re.compile(r"-m(?!tune|64|prefer)|-x[A-Z]|--?target")
 #: A library runs only with the C library that it was linked against, or a later one.
 _LIBC = platform.libc_ver()
+#: For each cache that has been tried, the folder that serves for it.
+_caches: dict[Path, Path] = {}
 
 
 def jit_settings(comm: MPI.Comm, given: Mapping[str, Any] | None) -> dict[str, Any]:
     """DOLFINx's JIT options, with flags for this processor if the user chose none. Collective."""
     options: dict[str, Any] = jit.get_options(dict(given or {}))
     # The compiler runs in another folder, and the program may change its own.
-    options["cache_dir"] = options["cache_dir"].absolute()
+    options["cache_dir"] = _writable(options["cache_dir"].absolute())
     # FFCx looks for a finished module once in each whole second of the timeout.
     options["timeout"] = max(math.ceil(options["timeout"]), 1)
     flags = list(options["cffi_extra_compile_args"])
@@ -49,6 +54,43 @@ def jit_settings(comm: MPI.Comm, given: Mapping[str, Any] | None) -> dict[str, A
         native = native_flags([])
         flags = ["-O3", "-fno-math-errno", "-g0", "-w", *native] if native else flags
     return options | {"cffi_extra_compile_args": _marked(flags)}
+
+
+def _writable(cache: Path) -> Path:
+    """The cache, or a temporary folder with links to what it holds."""
+    if cache not in _caches:
+        try:
+            cache.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=cache).close()
+            _caches[cache] = cache
+        except OSError as error:
+            _caches[cache] = folder = _temporary_cache()
+            with contextlib.suppress(OSError):
+                for file in cache.iterdir():
+                    with contextlib.suppress(FileExistsError):
+                        (folder / file.name).symlink_to(file)
+            warn(
+                f"The cache {cache} cannot be written ({error.strerror}), so forms are compiled "
+                f"in {folder}. To keep them, set XDG_CACHE_HOME to a folder that can be written."
+            )
+    return _caches[cache]
+
+
+def _temporary_cache() -> Path:
+    """One that this user's ranks and jobs share, unless someone else could put code into it."""
+    try:
+        folder = Path(tempfile.gettempdir()) / f"ebm_dolfinx_{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid != os.getuid() or status.st_mode != stat.S_IFDIR | 0o700:
+            folder = Path(tempfile.mkdtemp(prefix="ebm_dolfinx_"))
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    except OSError as error:
+        raise EBMError(
+            "Forms must be compiled, but neither the cache nor a temporary folder can be written. "
+            "Set XDG_CACHE_HOME to a folder that can."
+        ) from error
+    return folder
 
 
 def native_flags(chosen: Sequence[str]) -> list[str]:

@@ -15,6 +15,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
+from ebm_dolfinx import EBMWarning
 from ebm_dolfinx import _toolchain as toolchain
 from ebm_dolfinx.forms.compiler import Compiler
 
@@ -99,6 +100,18 @@ def test_modules_are_reused_and_unfinished_ones_are_rebuilt(folder, monkeypatch)
     assert integral_and_value(compiler) == EXPECTED
     monkeypatch.delattr(ffcx.compiler, "compile_ufl_objects")
     assert integral_and_value(compiler) == EXPECTED
+
+
+def test_a_cache_that_cannot_be_written_gives_way_to_a_temporary_one(tmp_path, monkeypatch):
+    # Even root cannot make a folder below a file.
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(toolchain.tempfile, "tempdir", str(tmp_path))
+    options = {"cache_dir": tmp_path / "file" / "cache"}
+    with pytest.warns(EBMWarning, match="cannot be written.*XDG_CACHE_HOME"):
+        compiler = Compiler(SELF, options)
+    assert integral_and_value(compiler) == EXPECTED
+    assert integral_and_value(Compiler(SELF, options)) == EXPECTED
+    assert len(list(tmp_path.glob("ebm_dolfinx_*/libffcx_forms_*.so"))) == 1
 
 
 def test_a_relative_cache_without_locks_serves(tmp_path, monkeypatch):
