@@ -1,5 +1,10 @@
 """The iterative path on each family of models, against factors."""
 
+import re
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -169,3 +174,19 @@ def test_model_too_large_for_the_memory_is_iterated_unless_the_user_chose(monkey
     monkeypatch.setattr(capacity, "memory", lambda: 1e6)
     assert iterations() > 0
     assert iterations(iterative=False) == 0
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="needs hypre")
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({}, r"Coarsen type\s+HMIS"),
+        ({"spatial_pc_hypre_boomeramg_strong_threshold": 0.7}, r"strong coupling 0\.7"),
+        ({"spatial_pc_gamg_threshold": 0.01}, "type: gamg"),
+    ],
+)
+def test_options_tune_the_cycle_that_they_name(options, shown, tmp_path):
+    u = function(mesh.create_unit_cube(MPI.COMM_SELF, 8, 8, 8), values=lambda x: x[0] * x[1])
+    options = options | {"spatial_ksp_view": f":{tmp_path / 'view'}"}
+    ebm.solve(heat(u), [0, 1], degree=1, iterative=True, petsc_options=options)
+    assert re.search(shown, (tmp_path / "view").read_text())

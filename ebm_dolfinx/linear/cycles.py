@@ -40,12 +40,20 @@ _GAMG = {
     "pc_gamg_coarse_eq_limit": 200,
 }
 _HYPRE = {"ksp_type": "preonly", "pc_type": "hypre"}
+#: hypre's defaults are for 2D. In 3D these cut the operator complexity of P2 from 4.2 to 1.3.
+_HYPRE_3D = _HYPRE | {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": "4",
+    "pc_hypre_boomeramg_strong_threshold": "0.5",
+}
 
 
 class Cycles:
     """Makes maps from each rank's rows of a matrix, and owns their PETSc objects. Collective."""
 
-    def __init__(self, comm: MPI.Comm, may_be_singular: bool):
+    def __init__(self, comm: MPI.Comm, may_be_singular: bool, dimension: int):
+        self._hypre = _HYPRE_3D if dimension == 3 else _HYPRE
         self._comm, self._objects = comm, ExitStack()
         self._shift = _SHIFT if may_be_singular else 0.0
 
@@ -132,8 +140,11 @@ class Cycles:
                 vector.normalize()
             near_null = PETSc.NullSpace().create(vectors=vectors, comm=self._comm)
             mat.setNearNullSpace(self._own(near_null))
-        has_hypre = PETSc.Sys.hasExternalPackage("hypre") and not _is_tuned(prefix)
-        return self._solver(mat, prefix, _HYPRE if has_hypre and motions is None else _GAMG)
+        # Options that only GAMG understands ask for it.
+        wants_gamg = options.any_set(prefix, "pc_gamg_", "pc_mg_", "mg_")
+        wants_gamg &= not options.any_set(prefix, "pc_hypre_")
+        takes_hypre = PETSc.Sys.hasExternalPackage("hypre") and motions is None and not wants_gamg
+        return self._solver(mat, prefix, self._hypre if takes_hypre else _GAMG)
 
     def _transfers(self, auxiliary: Auxiliary, is_free: Array) -> list[PETSc.Mat]:
         """One for each component."""
@@ -218,4 +229,4 @@ class Cycles:
 
 def _is_tuned(prefix: str) -> bool:
     """Whether the user has given options for this field's solver."""
-    return any(name.startswith(("pc_", "mg_", "ksp_")) for name in PETSc.Options(prefix).getAll())
+    return options.any_set(prefix, "pc_", "mg_", "ksp_")

@@ -55,7 +55,7 @@ class Iterative:
         self._layout, self._prefix = layout, prefix
         self._dropped, self._fixed = pins
         self._fields, self._lumped = fields_of(layout)
-        self._cycles = Cycles(layout.comm, may_be_singular=bool(self._lumped.bounds[-1]))
+        self._cycles = Cycles(layout.comm, bool(self._lumped.bounds[-1]), layout.dimension)
         swaps = self._dropped != self._fixed
         marks = np.zeros((3, layout.size))
         marks[0, self._fixed] = marks[1, self._fixed[swaps]] = marks[2, self._dropped[swaps]] = 1
