@@ -1,10 +1,6 @@
 # Build from the top of a clone: docker build -f docker/Dockerfile -t ebm .
 FROM ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
 
-# One thread for each rank.
-ENV OMP_NUM_THREADS=1 \
-    OPENBLAS_NUM_THREADS=1
-
 WORKDIR /opt/ebm
 COPY pyproject.toml README.md LICENSE ./
 COPY ebm_dolfinx ebm_dolfinx

@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx.io.checkpoint import Checkpoint
 from ebm_dolfinx.io.interrupts import Interrupts
 from ebm_dolfinx.io.loop import Loop
@@ -23,6 +24,7 @@ from ebm_dolfinx.stepping.solution import Solution, Step
 from ebm_dolfinx.storage.container import PathLike
 
 
+@single_threaded
 def solve(
     model: BaseModel,
     times: npt.ArrayLike,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.model.observables import observers
@@ -49,6 +50,7 @@ class Stepper:
         petsc_options_prefix: A prefix for all these options in PETSc's database.
     """
 
+    @single_threaded
     def __init__(
         self,
         model: BaseModel,
@@ -112,6 +114,7 @@ class Stepper:
         """The run so far. Collective."""
         return self._run.solution()
 
+    @single_threaded
     def step(self, dt: float) -> Step:
         """Advance by one slab: of length `dt`, or at most that if steps adapt or an input jumps.
 
@@ -124,6 +127,7 @@ class Stepper:
             raise EBMError(f"dt = {dt:g} is too small to change t = {self._run.t:g}.")
         return self._run.step_towards(self._run.t + dt)
 
+    @single_threaded
     def close(self) -> None:
         """Bring the fields up to date and free the PETSc objects. `solution` stays available."""
         self._run.close()

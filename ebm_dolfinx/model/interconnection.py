@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError, warn
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.model.base import BaseModel, system_of
@@ -20,6 +21,7 @@ from ebm_dolfinx.system.joined_system import JOINT, JoinedSystem, Law, uniquely_
 from ebm_dolfinx.system.protocol import System
 
 
+@single_threaded
 def interconnect(
     first: BaseModel,
     second: BaseModel,

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ebm_dolfinx._errors import EBMError, StructureError
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.model import checks
 from ebm_dolfinx.model.base import BaseModel
@@ -44,6 +45,7 @@ class MatrixModel(BaseModel):
         StructureError: If j is not skew or r can be negative.
     """
 
+    @single_threaded
     def __init__(
         self,
         *,

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.dirichlet import Boundary
@@ -71,6 +72,7 @@ class Model(BaseModel):
 
     _system: FormSystem
 
+    @single_threaded
     def __init__(
         self,
         *,

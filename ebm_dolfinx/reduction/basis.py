@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import private, total
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.reduction.space import Space
 from ebm_dolfinx.storage import container
@@ -41,20 +42,24 @@ class Basis:
         return f"<Basis of {len(self)} modes, from data of rank {len(self.singular_values)}>"
 
     @property
+    @single_threaded
     def modes(self) -> list[Any]:
         """The modes, as new Functions."""
         return [self._space.wrap(vector) for vector in self._vectors]
 
+    @single_threaded
     def project(self, function: Any) -> Array:
         """The coefficients of the best approximation of `function`."""
         return total(self._space.comm, self._duals @ self._space.owned(function))
 
+    @single_threaded
     def reconstruct(self, coefficients: npt.ArrayLike) -> Any:
         """The new Function with these `coefficients`."""
         if np.shape(coefficients) != (len(self),):
             raise EBMError(f"Expected {len(self)} coefficients, but got {np.shape(coefficients)}.")
         return self._space.wrap(np.asarray(coefficients) @ self._vectors)
 
+    @single_threaded
     def save(self, path: container.PathLike) -> None:
         """Write the basis to the file `path`, which `load_basis` reads on any number of ranks."""
         space = self._space
@@ -67,6 +72,7 @@ class Basis:
         container.write(space.comm, path, "basis", meta, tables)
 
 
+@single_threaded
 def load_basis(
     path: container.PathLike, space: fem.FunctionSpace | None = None, *, product: Any = None
 ) -> Basis:

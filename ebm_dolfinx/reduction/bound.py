@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse import linalg
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem
@@ -24,6 +25,7 @@ class ErrorBound(NamedTuple):
     z3: float
 
 
+@single_threaded
 def error_bound(
     rom: BaseModel, solution: Solution, *, lipschitz: float | None = None
 ) -> ErrorBound:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ebm_dolfinx._errors import ConvergenceError, EBMError, EBMWarning, warn
 from ebm_dolfinx._parallel import total
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Field
 from ebm_dolfinx.forms.form_system import FormSystem
 from ebm_dolfinx.model.base import BaseModel, system_of
@@ -34,6 +35,7 @@ _CUT, _MOST_CUTS = 0.2, 3
 _PER_STEP = 2
 
 
+@single_threaded
 def greedy(
     model: BaseModel,
     run: Callable[[BaseModel, Any], Solution],

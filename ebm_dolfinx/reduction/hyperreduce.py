@@ -8,6 +8,7 @@ import numpy as np
 
 from ebm_dolfinx._errors import EBMError, StructureError, warn
 from ebm_dolfinx._parallel import total
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.forms.form_operator import FormTerm
 from ebm_dolfinx.forms.form_system import FormSystem
@@ -46,11 +47,13 @@ class HyperreducedModel(BaseModel):
         given, blocks = self._system.reduced.given, self._system.full.workspace.block
         return {field: given[block] for field, block in blocks.items() if block in given}
 
+    @single_threaded
     def save(self, path: container.PathLike) -> None:
         """Write the rules to `path`, for `load_cubature` on any number of ranks. Collective."""
         rule_file.save(self._system, path)
 
 
+@single_threaded
 def hyperreduce(
     rom: BaseModel, training: Solution | Sequence[Solution], *, rtol: float = 1e-6
 ) -> HyperreducedModel:
@@ -86,6 +89,7 @@ def hyperreduce(
     return HyperreducedModel(system)
 
 
+@single_threaded
 def load_cubature(path: container.PathLike, rom: BaseModel) -> HyperreducedModel:
     """Hyper-reduce with the rules that `HyperreducedModel.save` wrote. Collective.
 

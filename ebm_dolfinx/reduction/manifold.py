@@ -9,6 +9,7 @@ import numpy.typing as npt
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import total
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.reduction.pod import flattened, pod
 from ebm_dolfinx.reduction.space import Space
@@ -32,6 +33,7 @@ class Manifold:
     start: npt.ArrayLike | Callable[[Array], Any]
 
 
+@single_threaded
 def quadratic_manifold(
     snapshots: Iterable[Any], *, modes: int, regularization: float = 1e-8, product: Any = "L2"
 ) -> Manifold:

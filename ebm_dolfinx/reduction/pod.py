@@ -7,6 +7,7 @@ import numpy as np
 
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._parallel import total
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.space import Space
@@ -94,6 +95,7 @@ class StreamingPOD:
         self._data: tuple[Space, Decomposition] | None = None
         self._compress_at = 16
 
+    @single_threaded
     def add(self, snapshot: Any) -> None:
         """Take in `snapshot`, a Function or a vector. It is not kept."""
         decomposition = self._add(snapshot)
@@ -101,6 +103,7 @@ class StreamingPOD:
             decomposition.compress(self._modes and 2 * self._modes + 10, self._rtol / 100)
             self._compress_at = max(16, decomposition.rank * 3 // 2)
 
+    @single_threaded
     def basis(self) -> Basis:
         """The basis of the snapshots so far."""
         return self._basis(self._rtol)
@@ -127,6 +130,7 @@ class StreamingPOD:
         return decomposition
 
 
+@single_threaded
 def pod(
     snapshots: Iterable[Any],
     *,

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.reduction.basis import Basis
@@ -22,6 +23,7 @@ from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import System
 
 
+@single_threaded
 def reduce(
     model: BaseModel,
     bases: Mapping[Field, Basis | Manifold],

@@ -13,6 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.ledger import Entry
@@ -102,6 +103,7 @@ class Step:
     _system: System = field(repr=False)
     _polynomials: list[Polynomial] = field(repr=False)
 
+    @single_threaded
     def __call__(
         self, field: Field, t: npt.ArrayLike | None = None, *, effort: bool = False
     ) -> Any:
@@ -154,6 +156,7 @@ class Solution:
     _system: System | None
     _polynomials: list[Polynomial]
 
+    @single_threaded
     def __call__(self, field: Field, t: npt.ArrayLike, *, effort: bool = False) -> Any:
         """A new Function with a field, or its effort, at time t. Needs `store=True`.
 
@@ -168,6 +171,7 @@ class Solution:
         """
         return _fields_at(*self._stored(), field, t, effort, "the stored solution")
 
+    @single_threaded
     def snapshots(self, field: Field, *, per_step: int = 1, effort: bool = False) -> list[Any]:
         """A field, or its effort, at each of the times `t`, for `pod`. Needs `store=True`.
 

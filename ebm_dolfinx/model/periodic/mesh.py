@@ -12,6 +12,7 @@ from dolfinx.mesh import Geometry, Mesh, create_geometry
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, private, route, shared_errors
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.model.periodic.original import PeriodicMesh
 from ebm_dolfinx.model.periodic.sides import as_text, cells_at_facets, paired_vertices
@@ -22,6 +23,7 @@ _MOST_SHIFTS = 7
 _EDGE_ERRORS = 6
 
 
+@single_threaded
 def periodic_mesh(mesh: Mesh, shifts: Any) -> Mesh:
     """A copy of the mesh on which points a shift apart are one. Collective.
 
