@@ -9,7 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import cpp, fem, geometry, graph, mesh
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -20,6 +20,12 @@ ROOT = Path(__file__).parent.parent
 
 def square(n=6, comm=WORLD, **options):
     return mesh.create_unit_square(comm, n, n, **options)
+
+
+def dealt(comm, parts, kinds, cells):
+    """A partitioner that deals the cells out in turn. ParMETIS refuses the tiniest meshes."""
+    count = len(cells[0]) // cpp.mesh.cell_num_vertices(kinds[0])
+    return graph.adjacencylist(np.arange(count, dtype=np.int32)[:, None] % parts)._cpp_object
 
 
 def function(domain, element=("Lagrange", 1), name="u", values=None):

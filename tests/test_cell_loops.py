@@ -11,6 +11,7 @@ import pfhub
 import pytest
 import ufl
 from dolfinx import fem, jit, mesh
+from helpers import dealt
 from ufl import conditional, dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -219,7 +220,7 @@ def test_both_loops_agree_with_dolfinx(case, lanes, monkeypatch):
 @pytest.mark.parametrize("cells", [1, 2, 7, 8, 9, 16, 17])
 def test_any_number_of_cells(cells, lanes, monkeypatch):
     lower_thresholds(monkeypatch)
-    bench = Bench(mesh.create_unit_interval(WORLD, cells), ("Lagrange", 1))
+    bench = Bench(mesh.create_unit_interval(WORLD, cells, partitioner=dealt), ("Lagrange", 1))
     bench.compile(ufl.ln(bench.u) * dx(degree=2)).compare()
     assert min(lanes) > 1
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io, mesh
-from helpers import WORLD, function, run_python, square
+from helpers import WORLD, dealt, function, run_python, square
 from ufl import dx, inner
 
 import ebm_dolfinx as ebm
@@ -95,7 +95,7 @@ def test_curved_meshes_stay_curved(folder, suffix, degree):
     s, t = element.basix_element.points.T
     points, cells = np.column_stack([s, t + s**2 / 4]), np.arange(len(s))[None]
     size = None if WORLD.rank == 0 else 0
-    domain = mesh.create_mesh(WORLD, cells[:size], ufl.Mesh(element), points[:size])
+    domain = mesh.create_mesh(WORLD, cells[:size], ufl.Mesh(element), points[:size], dealt)
     field = function(domain, values=lambda x: 1 + x[0])
     [(x, values)] = written([field], folder / f"u{suffix}", ["u"])
     assert values[:, 0] == pytest.approx(1 + x[:, 0])
@@ -133,7 +133,7 @@ def test_what_cannot_be_written_is_refused_before_the_first_step(folder, monkeyp
     element = basix.ufl.element("Lagrange", "pyramid", 1, shape=(3,))
     size = None if WORLD.rank == 0 else 0
     cells, points = np.arange(5)[None][:size], element.basix_element.points[:size]
-    u, steps = function(mesh.create_mesh(WORLD, cells, ufl.Mesh(element), points)), []
+    u, steps = function(mesh.create_mesh(WORLD, cells, ufl.Mesh(element), points, dealt)), []
     model = ebm.Model(z1=u, energy=u**2 / 2 * dx, r=lambda e, phi: e[u] * phi[u] * dx)
     for name, message in ("u.bp", "needs ADIOS2"), ("u.xdmf", "Cannot write.*other format"):
         with pytest.raises(ebm.EBMError, match=message):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, graph, mesh
-from helpers import WORLD, function, integral, peak
+from helpers import WORLD, dealt, function, integral, peak
 from ufl import dS, dx, inner, jump
 
 import ebm_dolfinx as ebm
@@ -180,8 +180,8 @@ REFUSED = [
         lambda: rebuilt("triangle", degree=2, move=nudged([1, 0.125], [0.01, 0])),
         [[1, 0]],
     ),
-    ("too few cells", lambda: box("interval", [2]), [[1]]),
-    ("too few cells", lambda: box("interval", [1]), [[1]]),
+    ("too few cells", lambda: box("interval", [2], partitioner=dealt), [[1]]),
+    ("too few cells", lambda: box("interval", [1], partitioner=dealt), [[1]]),
     ("too few cells", lambda: box("quadrilateral", (4, 2)), np.eye(2)),
     ("too few cells", lambda: box("tetrahedron", (3, 3, 1)), np.eye(3)),
     ("vector of length 2", lambda: box("triangle"), [[1]]),
