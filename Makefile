@@ -1,19 +1,17 @@
-export PATH := $(CURDIR)/.venv/bin:$(PATH)
-export OMP_NUM_THREADS := 1
-export OPENBLAS_NUM_THREADS := 1
+# BUILD=mpich, openmpi or wheel picks a DOLFINx, in an environment of its own.
+VENV := .venv$(if $(BUILD),-$(BUILD))
 # Open MPI refuses to run as root, or on more ranks than cores, unless told.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-PY := .venv/bin/python
-# Through env, so that the search sees the PATH above.
-MPIRUN := env mpirun
+PY := $(VENV)/bin/python
+MPIRUN := $(VENV)/bin/mpirun
 
 .PHONY: demo quick test lint docs pictures bench
 
-demo: .venv/.plot
+demo: $(VENV)/.plot
 	$(PY) demos/cahn_hilliard.py
 
 # A cross-section of the tests on one rank, from each layer of the package.
@@ -33,32 +31,32 @@ QUICK := test_errors.py test_dirichlet.py test_losses.py test_interconnection.py
 	test_checkpoints.py::test_released_files_still_open \
 	test_output.py::test_xdmf
 
-quick: .venv/.test
+quick: $(VENV)/.test
 	$(PY) -m pytest -q -m "not starts_mpirun" $(addprefix tests/,$(QUICK))
 
 # The tests on one rank run two at a time, but for those that need both cores themselves.
 # MPICH's throttle keeps three ranks on two cores from spinning in each other's way.
-test: .venv/.test
+test: $(VENV)/.test
 	$(PY) -m pytest -q -n 2 --dist worksteal -m "not starts_mpirun"
 	$(PY) -m pytest -q -m starts_mpirun
 	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "parallel and not three_ranks"
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(MPIRUN) -n 3 $(PY) -m pytest -q -m three_ranks
 
-lint: .venv/.lint
+lint: $(VENV)/.lint
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
-docs: .venv/.docs
+docs: $(VENV)/.docs
 	rm -rf build/site
 	$(PY) -m sphinx -q -E -W --keep-going -c docs/site -d build/doctrees . build/site
 
-pictures: .venv/.plot
+pictures: $(VENV)/.plot
 	$(PY) tools/pictures.py $(DEMOS)
 
-bench: .venv/.bench
+bench: $(VENV)/.bench
 	$(PY) benchmarks/run.py $(CASES)
 
-.venv/.%: pyproject.toml tools/setup.sh
-	env PATH="$(subst $(CURDIR)/.venv/bin:,,$(PATH))" tools/setup.sh $*
+$(VENV)/.%: pyproject.toml environment.yml tools/setup.sh
+	tools/setup.sh $* $(VENV) $(BUILD)
 	touch $@

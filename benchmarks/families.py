@@ -17,6 +17,7 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -121,7 +122,8 @@ def work(measure, name, n, options):
 
 def launch(measure, name, n, ranks=1, **options):
     command = [sys.executable, __file__, "--job", json.dumps([measure.__name__, name, n, options])]
-    command = ["mpirun", "-n", str(ranks), *command] if ranks > 1 else command
+    mpirun = Path(sys.executable).with_name("mpirun")
+    command = [mpirun, "-n", str(ranks), *command] if ranks > 1 else command
     output = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, check=True)
     return json.loads(output.stdout.splitlines()[-1])
 

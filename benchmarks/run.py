@@ -12,13 +12,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 HERE = Path(__file__).parent
+MPIRUN = Path(sys.executable).with_name("mpirun")
 
 
 def script(name, *arguments, ranks=1, stdout=None):
     command = [sys.executable, str(HERE / name), *arguments]
     paths = os.pathsep.join([str(HERE.parent / "demos"), os.environ.get("PYTHONPATH", "")])
     return subprocess.run(
-        ["mpirun", "-n", str(ranks), *command] if ranks > 1 else command,
+        [MPIRUN, "-n", str(ranks), *command] if ranks > 1 else command,
         env=os.environ | {"PYTHONPATH": paths},
         stdin=subprocess.DEVNULL,
         stdout=stdout,

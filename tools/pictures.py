@@ -20,7 +20,8 @@ COLOURS = 256
 def rebuild(demo):
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(ROOT / "demos" / f"{demo}.py", folder)
-        command = ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", f"{demo}.py"]
+        mpirun = Path(sys.executable).with_name("mpirun")
+        command = [mpirun, "-n", "2", sys.executable, "-m", "mpi4py", f"{demo}.py"]
         subprocess.run(command, cwd=folder, check=True)
         for path in Path(folder).glob("results/*.png"):
             picture = Image.open(path).convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE)
