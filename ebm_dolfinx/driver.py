@@ -13,10 +13,10 @@ from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx.io.checkpoint import Checkpoint
 from ebm_dolfinx.io.interrupts import Interrupts
-from ebm_dolfinx.io.loop import Loop
 from ebm_dolfinx.io.output import Output, Writer
 from ebm_dolfinx.io.progress import Progress
 from ebm_dolfinx.io.schedule import Schedule
+from ebm_dolfinx.loop import Loop
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.stepper import Stepper
 from ebm_dolfinx.stepping.settings import checked_times, require_count

@@ -9,6 +9,7 @@ from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.model.observables import observers
+from ebm_dolfinx.reduction.indicator import indicator_for
 from ebm_dolfinx.stepping.run import Run
 from ebm_dolfinx.stepping.settings import Settings, real_number, require_positive
 from ebm_dolfinx.stepping.solution import Solution, Step
@@ -97,7 +98,7 @@ class Stepper:
             t0 = next((float(clock.value) for clock in system.clocks()), 0.0)
         if not math.isfinite(real_number(t0)):
             raise EBMError(f"The start time must be a finite number, but is {t0!r}.")
-        self._run = Run(system, settings, float(t0), observers(observe, system))
+        self._run = Run(system, settings, float(t0), observers(observe, system), indicator_for)
 
     @property
     def t(self) -> float:

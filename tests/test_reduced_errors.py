@@ -12,8 +12,7 @@ from helpers import boundary, distance, function, heat, integral, rerun, square
 from ufl import dx
 
 import ebm_dolfinx as ebm
-from ebm_dolfinx.reduction import sampled_system
-from ebm_dolfinx.stepping import indicator
+from ebm_dolfinx.reduction import indicator, sampled_system
 
 pytestmark = pytest.mark.parallel
 

@@ -14,9 +14,9 @@ from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.equations import Equations
+from ebm_dolfinx.reduction.indicator import LUMPED
 from ebm_dolfinx.reduction.multipliers import multiplier_modes
 from ebm_dolfinx.reduction.space import Space
-from ebm_dolfinx.stepping.indicator import LUMPED
 from ebm_dolfinx.system.conditions import keeping_time
 from ebm_dolfinx.system.protocol import System
 

@@ -13,6 +13,7 @@ from ebm_dolfinx._errors import EBMError, EBMWarning
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.form_system import FormSystem
+from ebm_dolfinx.reduction.indicator import indicator_for
 from ebm_dolfinx.reduction.sampled_system import SampledSystem
 from ebm_dolfinx.reduction.spot_check import Yardstick
 from ebm_dolfinx.slab import tables
@@ -112,7 +113,8 @@ class Training:
                 with first.conditions.restored(), warnings.catch_warnings():
                     warnings.simplefilter("ignore", EBMWarning)
                     settings = _fixed_steps(len(first.x))
-                    with contextlib.closing(Run(system, settings, first.t, {})) as run:
+                    run = Run(system, settings, first.t, {}, indicator_for)
+                    with contextlib.closing(run):
                         run.is_attended = False
                         for _ in run.steps(times):
                             pass

@@ -16,7 +16,7 @@ from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.clock import same_instant
-from ebm_dolfinx.stepping.indicator import ErrorIndicator
+from ebm_dolfinx.stepping.follower import Follower
 from ebm_dolfinx.stepping.integrator import Integrator
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.solution import Polynomial, Record, Solution, Step
@@ -48,17 +48,15 @@ class Run:
         settings: Settings,
         t: float,
         observers: Mapping[str, Callable[[], float]],
+        follower: Callable[[System, Settings], Follower | None],
     ):
         self.system, self.settings, self.t = system, settings, t
         #: The time of the state, which may differ from t by a rounding.
         self._solved_to, self._observers = t, observers
         system.begin_run()
         ports = system.operators().ports
-        self.is_attended, self._indicator = True, None
+        self.is_attended, self._indicator = True, follower(system, settings)
         self._conditions: Conditions | None = None
-        if system.unreduced() is not system:
-            has_multipliers = any(block.kind == "z3" for block in system.layout.blocks)
-            self._indicator = ErrorIndicator(system, settings.project_start and has_multipliers)
         self._take_fields()
         jumps = {jump for port in ports.values() for jump in port.jumps}
         self._jumps = sorted(jumps.union(system.constraints.jumps if system.constraints else ()))
@@ -159,7 +157,7 @@ class Run:
         advances = integrator.advance(t, target, self.state, self.energy)
         reached = advances[-1].t_end
         if self._indicator is not None:
-            self._indicator.follow(advances, integrator.slab.scheme)
+            self._indicator.follow(advances)
         integrator.notices += self._time_watch.observe(t, reached)
         if reached == jump:
             integrator.restart()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +11,10 @@ from ebm_dolfinx.nonlinear.solver import SlabSolver, Solved
 from ebm_dolfinx.slab.boundary import fit_data
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
-from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.balance import Auditor
 from ebm_dolfinx.stepping.clock import shared_step
+from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
 
 #: Continuation first solves this share of the step, and cuts its increment by it after a failure.
@@ -24,18 +23,6 @@ _FIRST_SHARE = 0.25
 _LEAST_INCREMENT = 1e-3
 #: The most slabs that it tries. Singular equations seldom depend on the step, so they get few.
 _MOST_TRIES, _MOST_SINGULAR_TRIES = 40, 3
-
-
-class Advance(NamedTuple):
-    """An accepted slab: its times and length, its local start, x and end, and its ledger entry."""
-
-    t: float
-    t_end: float
-    tau: float
-    start: Array
-    x: Array
-    end: Array
-    entry: Entry
 
 
 class Trial:
@@ -122,7 +109,8 @@ class Trial:
             allowance, is_first = self.auditor.allowance(booked), self.t == self.origin
             booked = self.invariants.kept(booked, self._energy, allowance, is_first)
         local, end, entry = booked[:3]
-        return Advance(self.t, self.slab.t_end, self.slab.tau, self.state, local, end, entry)
+        slab = self.slab
+        return Advance(self.t, slab.t_end, slab.tau, self.state, local, end, entry, slab.scheme)
 
     def accept(self, advance: Advance) -> None:
         if not self.solver.is_direct:

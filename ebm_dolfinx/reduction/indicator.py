@@ -21,7 +21,8 @@ from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Jacobian
 from ebm_dolfinx.slab.scheme import Scheme
 from ebm_dolfinx.slab.statistics import Statistics
-from ebm_dolfinx.stepping.trial import Advance
+from ebm_dolfinx.stepping.follower import Advance
+from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.system.protocol import Points, System
 
 #: Half of the 10% that no run may be off in silence, since this is only an estimate.
@@ -53,6 +54,14 @@ _MOST_VOUCHED = 0.01
 #: The cubature's error does not fall with the residual, so at least this share of it is assumed.
 _LEAST_RESIDUAL = 0.3
 _PREFIX = "ebm_indicator_"
+
+
+def indicator_for(system: System, settings: Settings) -> "ErrorIndicator | None":
+    """None for a system with no reduced part. Collective."""
+    if system.unreduced() is system:
+        return None
+    has_multipliers = any(block.kind == "z3" for block in system.layout.blocks)
+    return ErrorIndicator(system, settings.project_start and has_multipliers)
 
 
 class ErrorIndicator:
@@ -111,9 +120,10 @@ class ErrorIndicator:
         loss[loss > _LEAK * size] = 0.0
         self._lost = max(self._lost, self._shares(loss, size).max(initial=0.0))
 
-    def follow(self, advances: Sequence[Advance], scheme: Scheme) -> None:
+    def follow(self, advances: Sequence[Advance]) -> None:
         stride = 1 if self._layout.global_size <= _SMALL_MESH else _STRIDE
         for advance in advances:
+            scheme = advance.scheme
             self._count += 1
             self._elapsed += advance.tau
             self._unchecked += advance.tau
