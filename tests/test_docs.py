@@ -76,7 +76,7 @@ def test_interface_page_links_every_name_to_its_source():
     assert sorted(listed) == sorted(sources)
 
 
-#: Programs pass these by name and by position.
+#: Programs pass these by name and by position, so further arguments must come after them.
 RELEASED_ARGUMENTS = {
     "Dirichlet": "value facets sub effort name jumps",
     "Manifold": "decode jacobian start",
@@ -120,7 +120,9 @@ RELEASED_ARGUMENTS = {
 
 def test_public_names_keep_their_arguments_in_order():
     for name, expected in RELEASED_ARGUMENTS.items():
-        assert list(inspect.signature(getattr(ebm, name)).parameters) == expected.split(), name
+        released = expected.split()
+        present = list(inspect.signature(getattr(ebm, name)).parameters)
+        assert present[: len(released)] == released, name
 
 
 def entries(item, section):
