@@ -5,10 +5,11 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.linear.units import group_scales
+from ebm_dolfinx.linear.units import Units, power_of_two
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.slab.sparse import are_equal
 from ebm_dolfinx.system.layout import Layout
@@ -65,6 +66,7 @@ class Assembly:
             flags[pinned] = 1.0
             table[:, layout.with_ghosts(flags) > 0] = -1
         self._pin_numbers = [numbers[:, pinned].astype(PETSc.IntType).ravel() for pinned in pins]
+        self._units = Units(layout)
         self._pattern: list[Indices] = []
         self._flat: Indices | None = None
         self.mat: PETSc.Mat | None = None
@@ -72,14 +74,18 @@ class Assembly:
 
     def equilibrate(self, pieces: list[Piece], sweeps: int) -> None:
         """Choose scales that undo the fields' units, then balance single rows and columns."""
-        layout, count = self.layout, len(self.layout.group_names)
-        group = layout.with_ghosts(layout.group.astype(float)).astype(np.int32)
+        layout, units, count = self.layout, self._units, len(self.layout.group_names)
+        labels, group = units.labels, units.groups[units.labels]
         entries = [(p.rows, p.columns, np.abs(p.values).max(axis=0, initial=0)) for p in pieces]
         sums = sum(np.bincount(group[r] * count + group[c], v, count**2) for r, c, v in entries)
         members = np.bincount(layout.group, minlength=count)
         table = total(layout.comm, np.append(sums, members).astype(float)).reshape(-1, count)
-        scales = group_scales(table[:-1] / np.maximum(table[-1], 1)[:, None])
-        rows, columns = (scale[group] for scale in scales)
+        labelled = None
+        if units.has_entries:
+            r, c, v = map(np.concatenate, zip(*entries))
+            labelled = sp.coo_array((v, (labels[r], labels[c])), (len(units.groups),) * 2)
+        scales = units.scales(table[:-1] / np.maximum(table[-1], 1)[:, None], labelled)
+        rows, columns = scales.at(labels, labels)
         for _ in range(sweeps):
             sizes = np.zeros((2, layout.local_size))
             for r, c, v in entries:
@@ -87,7 +93,7 @@ class Assembly:
                 sizes += [np.bincount(index, scaled, layout.local_size) for index in (r, c)]
             sizes = layout.with_ghosts(layout.summed(sizes))
             rows, columns = np.array([rows, columns]) / np.sqrt(np.where(sizes > 0, sizes, 1.0))
-        self.row_scale, self.column_scale = rows, columns
+        self.row_scale, self.column_scale = power_of_two(rows), power_of_two(columns)
 
     def dense(self, pieces: list[Piece]) -> Array:
         """The scaled matrix of a layout that rank 0 owns."""

@@ -40,6 +40,10 @@ def _as_real(piece: Piece) -> Piece:
     return piece._replace(copies=np.divmod(np.arange(4), 2), values=values)
 
 
+def _is_near(earlier: float, tau: float, factor: float) -> bool:
+    return tau / factor <= earlier <= tau * factor
+
+
 def _singular(names: str) -> SlabFailure:
     return SlabFailure(f"the equations are singular: they do not determine {names}", singular=True)
 
@@ -68,7 +72,7 @@ class Factorization:
         self._layout, self._methods, self._prefix = layout, methods, prefix
         self._copies, self._pins, self._is_complex = copies, pins, is_complex
         self._frontal: FrontalSolver | None = None
-        self._method, self._scaled_for, self._chosen_for = 0, 0.0, 0.0
+        self._method, self._scaled_for, self._chosen_for = 0, np.nan, np.nan
         self.accuracy = 1.0
         self._inverse = np.zeros((0, 0))
         self._ksp: PETSc.KSP | None = None
@@ -82,20 +86,20 @@ class Factorization:
 
     def factor(self, pieces: list[Piece], tau: float) -> None:
         first = self._method
-        if self._frontal is not None and not 1 / _RETRY <= self._chosen_for / tau <= _RETRY:
+        if self._frontal is not None and not _is_near(self._chosen_for, tau, _RETRY):
             first = 0
         for index in range(first, len(self._methods)):
             method = self._methods[index]
             if index != first:
                 self._close_solver()
-                self._scaled_for = 0.0
+                self._scaled_for = np.nan
             if method.frontal:
                 if index != first and self._would_repeat(self._methods[index - 1], method):
                     continue
                 error = self._set_up_frontal(method, pieces)
             else:
                 self._frontal = None
-                if method.sweeps or not 1 / _RESCALE <= self._scaled_for / tau <= _RESCALE:
+                if method.sweeps or not _is_near(self._scaled_for, tau, _RESCALE):
                     self._assembly.equilibrate(self._real(pieces), method.sweeps)
                     self._scaled_for = tau
                 error = self._set_up(method, self._real(pieces))
@@ -105,7 +109,7 @@ class Factorization:
                 self._method = index
                 return
         self._close_solver()
-        self._scaled_for = 0.0
+        self._scaled_for = np.nan
         raise self._failure(self._real(pieces), error)
 
     def solve(self, rhs: Array) -> Array:

@@ -7,6 +7,7 @@ by a cycle on an estimate of its Schur complement. Lumped unknowns border the wh
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere, largest, total
 from ebm_dolfinx._types import Array, Matrix
@@ -14,6 +15,7 @@ from ebm_dolfinx.linear import parts
 from ebm_dolfinx.linear.assembly import Pins
 from ebm_dolfinx.linear.cycles import Cycles, Map
 from ebm_dolfinx.linear.fields import Blocks, Field, fields_of
+from ebm_dolfinx.linear.units import Scales, Units, entry_scales, group_scales
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.system.layout import Layout
 
@@ -64,6 +66,8 @@ class Iterative:
         # The row of a fixed unknown may outlive it, and then takes the place of the dropped one.
         self._rows = np.arange(layout.local_size)
         self._rows[targets] = np.flatnonzero(sources)
+        units = Units(layout)
+        self._groups = units.groups[units.labels]
         self._steps: list[_Step] = []
 
     def set_up(self, by_effort: Matrix, by_state: Matrix, step: float) -> None:
@@ -76,6 +80,7 @@ class Iterative:
         matrix.eliminate_zeros()
         if anywhere(layout.comm, not np.isfinite(matrix.data).all()):
             raise SlabFailure("the Jacobian is NaN or infinite")
+        self._undo_units(matrix)
         border = matrix[self._lumped.local], matrix[:, self._lumped.local]
         blocks = Blocks(layout, self._fields, matrix, self._is_free)
         del matrix, is_kept
@@ -88,19 +93,32 @@ class Iterative:
     def solve(self, rhs: Array) -> Array:
         """Maps one row, an owned vector, to the same."""
         layout, size = self._layout, self._layout.size
-        moved = rhs[0, self._rows[:size]] * self._is_free[:size]
+        moved = rhs[0, self._rows[:size]] * self._row_scale[:size]
         x = self._solve_fields(moved)
         if self._lumped.bounds[-1]:
             left = np.zeros(self._lumped.bounds[-1])
             left[self._lumped.numbers] = -(self._border @ layout.with_ghosts(x))
             left[self._lumped.numbers[: self._lumped.size]] += moved[self._lumped.owned]
             x += (self._inverse @ total(layout.comm, left)) @ self._responses
+        x *= self._column_scale[:size]
         x[self._fixed] = rhs[0, self._dropped]
         return x[None]
 
     def close(self) -> None:
         self._steps = []
         self._cycles.close()
+
+    def _undo_units(self, matrix: Matrix) -> None:
+        """In place. Each group gets one scale, so that a constant stays a constant."""
+        layout, count = self._layout, len(self._layout.group_names)
+        rows, columns = self._groups[self._rows], self._groups
+        of_row, of_column = (sp.eye_array(count, format="csr")[g] for g in (rows, columns))
+        sums = (of_row.T @ (abs(matrix) @ of_column)).toarray()
+        table = total(layout.comm, np.vstack([sums, np.bincount(layout.group, minlength=count)]))
+        scales = group_scales(table[:-1] / np.maximum(table[-1], 1)[:, None])
+        self._row_scale, self._column_scale = scales.at(rows, columns) * self._is_free
+        matrix.data *= np.repeat(self._row_scale, np.diff(matrix.indptr))
+        matrix.data *= self._column_scale[matrix.indices]
 
     def _solve_fields(self, rhs: Array) -> Array:
         rhs, x = rhs.copy(), np.zeros_like(rhs)
@@ -212,8 +230,8 @@ class Iterative:
         if field.space is None or assemble is None or (matrix := assemble()) is None:
             return None
         places = np.searchsorted(layout.indices(field.block), field.part.local)
-        free = self._is_free[field.part.local] * 1.0
-        block = parts.scaled(matrix[places][:, places], free, free)
+        scales = self._row_scale[field.part.local], self._column_scale[field.part.local]
+        block = parts.scaled(matrix[places][:, places], *scales)
         if not anywhere(layout.comm, block.nnz):
             return None
         return parts.owned_rows(layout.comm, block, field.part, field.part)
@@ -258,8 +276,12 @@ class Iterative:
             schur[lumped.numbers, i] = rows @ layout.with_ghosts(response)
         own = lumped.numbers[: lumped.size]
         schur[own, own] += ~self._is_free[lumped.owned]
+        schur, labels = total(layout.comm, schur), np.arange(count)
+        scales = entry_scales(abs(schur), Scales(*np.zeros((3, count), int)))
+        by_row, by_column = scales.at(labels, labels)
         try:
-            self._inverse = np.linalg.inv(total(layout.comm, schur.ravel()).reshape(count, count))
+            inverse = np.linalg.inv(by_row[:, None] * schur * by_column)
+            self._inverse = by_column[:, None] * inverse * by_row
         except np.linalg.LinAlgError:
             raise SlabFailure("the equations of the lumped unknowns are singular") from None
 

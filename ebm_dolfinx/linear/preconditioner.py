@@ -130,7 +130,7 @@ class Preconditioner:
                         jacobian.by_effort, jacobian.by_state, table.item() * jacobian.tau
                     )
                 else:
-                    factor.factor(jacobian.pieces(table), jacobian.tau or 1.0)
+                    factor.factor(jacobian.pieces(table), jacobian.tau)
             if self._counts_price:
                 self._count_price(jacobian)
 

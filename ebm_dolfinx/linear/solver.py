@@ -315,23 +315,28 @@ class LinearSolver:
             sizes = np.maximum(sizes, np.nan_to_num(found, posinf=0.0))
         if self._iterative:
             sizes = np.maximum(sizes, self._multiplier_sizes(sizes))
-        return np.where(sizes > _NO_SIZE, sizes, sizes.max() if sizes.max() > _NO_SIZE else 1.0)
+        if (sizes <= _NO_SIZE).any():
+            sizes = np.where(sizes > _NO_SIZE, sizes, self._uncancelled(sizes))
+        # What still has no size does not feel the others, and stays zero.
+        return np.where(sizes > _NO_SIZE, sizes, 1.0)
 
     def _multiplier_sizes(self, sizes: Array) -> Array:
-        """What lumped z3 would be if the terms of the equations did not cancel.
-
-        The multiplier of a null space is mostly zero, and its round-off must not rule the norm.
-        """
+        """The multiplier of a null space is mostly zero: its round-off must not rule the norm."""
         slab, layout = self._slab, self._slab.layout
         is_multiplier = layout.separate_groups & ~layout.differential_groups
         if is_multiplier.any() and self._floors_for != (slab.t, slab.tau):
-            assert self.jacobian is not None
-            signs = np.random.default_rng(layout.comm.rank).choice([-1.0, 1.0], (2, *self._shape))
-            terms = self.jacobian.apply(signs[0] * (sizes * ~is_multiplier)[layout.group])
-            found = layout.peaks(self.preconditioner.apply(signs[1] * terms))[0]
-            self._floors = is_multiplier * np.nan_to_num(found, posinf=0.0)
+            self._floors = is_multiplier * self._uncancelled(sizes * ~is_multiplier)
             self._floors_for = slab.t, slab.tau
         return self._floors
+
+    def _uncancelled(self, sizes: Array) -> Array:
+        """How large each group would be if the terms from groups of these sizes did not cancel."""
+        layout = self._slab.layout
+        assert self.jacobian is not None
+        signs = np.random.default_rng(layout.comm.rank).choice([-1.0, 1.0], (2, *self._shape))
+        terms = self.jacobian.apply(signs[0] * sizes[layout.group])
+        found = layout.peaks(self.preconditioner.apply(signs[1] * terms))[0]
+        return np.asarray(np.nan_to_num(found, posinf=0.0))
 
     def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.jacobian is not None

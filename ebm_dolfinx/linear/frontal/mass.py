@@ -29,11 +29,14 @@ def multiple(comm: MPI.Comm, matrix: Matrix, probe: Any, image: Any) -> Any:
     """The c with matrix @ probe = c image on all ranks, or None. Collective."""
     own = matrix @ probe
     sizes = sp.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    sizes = sizes @ np.ones(len(probe))
     with np.errstate(all="ignore"):
-        sums = np.array([(image.conj() * own).sum(), (abs(image) ** 2).sum()], complex)
+        # Each row counts alike, whatever its unit.
+        a, b = (np.where(sizes > 0, vector / sizes, 0.0) for vector in (image, own))
+        sums = np.array([(a.conj() * b).sum(), (a.conj() * a).sum()], complex)
         along, square = total(comm, sums.view(float)).view(complex)
         ratio = along / square if own.dtype == complex else along.real / square.real
-        fits = abs(own - ratio * image) <= _ROUND_OFF * (sizes @ np.ones(len(probe)))
+        fits = abs(own - ratio * image) <= _ROUND_OFF * sizes
     return None if anywhere(comm, not (fits.all() and abs(ratio) > 0)) else ratio
 
 

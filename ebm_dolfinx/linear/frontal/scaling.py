@@ -10,7 +10,7 @@ from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.frontal import kernels
 from ebm_dolfinx.linear.frontal.unknowns import Unknowns
-from ebm_dolfinx.linear.units import group_scales
+from ebm_dolfinx.linear.units import Scales, power_of_two
 
 #: Assembly leaves a symmetric form asymmetric by less than this share of a row.
 _ROUND_OFF = 1e-14
@@ -22,14 +22,12 @@ class Survey(NamedTuple):
     Attributes:
         sizes: The mean sum of magnitudes in a row of each block.
         signs: For the rows. If any make the matrix symmetric, these do.
+        scales: For each label, to undo the units.
     """
 
     sizes: Array
     signs: Array
-
-    def scales(self, unknowns: Unknowns) -> Array:
-        """For each row and each column, to undo the units of the fields."""
-        return np.array([s[g] for s, g in zip(group_scales(self.sizes), unknowns.groups)])
+    scales: Scales
 
     def undetermined(self, rows: Indices, columns: Indices) -> Indices:
         """The groups with more unknowns than equations to go round, given how many each has."""
@@ -53,7 +51,12 @@ def survey(matrix: Matrix, unknowns: Unknowns) -> Survey:
     _call("sum_blocks", matrix, unknowns.groups, unknowns.probe, count, sums)
     sums[-1] = np.bincount(unknowns.groups[0, unknowns.owned], minlength=count)
     sizes, products, (members,) = np.split(total(unknowns.layout.comm, sums), [count, 2 * count])
-    return Survey(sizes / np.maximum(members, 1)[:, None], _signs(np.nan_to_num(products)))
+    sizes, units, entries = sizes / np.maximum(members, 1)[:, None], unknowns.units, None
+    if units.has_entries:
+        rows, columns = unknowns.labels
+        labels = np.repeat(rows, np.diff(matrix.indptr)), columns[matrix.indices]
+        entries = sp.coo_array((abs(matrix.data), labels), (len(units.groups),) * 2)
+    return Survey(sizes, _signs(np.nan_to_num(products)), units.scales(sizes, entries))
 
 
 def coupled_blocks(matrix: Matrix, unknowns: Unknowns) -> Indices:
@@ -68,17 +71,17 @@ def coupled_blocks(matrix: Matrix, unknowns: Unknowns) -> Indices:
 
 def balanced(matrix: Matrix, unknowns: Unknowns, blocks: Survey) -> tuple[Array, bool]:
     """Scales for the rows and the columns, and whether the result is symmetric. Collective."""
-    by_group = blocks.scales(unknowns)
-    mean = np.sqrt(by_group[0]) * np.sqrt(by_group[1])
-    scales = np.array([mean * blocks.signs[unknowns.groups[0]], mean])
+    scales = blocks.scales.symmetric.at(*unknowns.labels)
+    scales[0] *= blocks.signs[unknowns.groups[0]]
     sums, asymmetry = _line_sums(matrix, unknowns, scales)
     sums[:] = sums.mean(axis=0)
     is_symmetric = not anywhere(unknowns.layout.comm, (abs(asymmetry) > _ROUND_OFF * sums).any())
     if not is_symmetric:
-        scales, (sums, _) = by_group, _line_sums(matrix, unknowns, by_group)
+        scales = blocks.scales.at(*unknowns.labels)
+        sums, _ = _line_sums(matrix, unknowns, scales)
     # Cells and coefficients may differ widely in size within a field.
     sums = np.array([unknowns.with_ghosts(unknowns.summed(line)) for line in sums])
-    return scales / np.sqrt(np.where(sums > 0, sums, 1.0)), is_symmetric
+    return scales / power_of_two(np.sqrt(np.where(sums > 0, sums, 1.0))), is_symmetric
 
 
 def _line_sums(matrix: Matrix, unknowns: Unknowns, scales: Array) -> tuple[Array, Any]:

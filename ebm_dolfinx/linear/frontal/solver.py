@@ -33,8 +33,9 @@ class FrontalSolver:
         self._row_of, self._column_of = _places(layout, pins)
         self._active = np.tile(self._column_of >= 0, copies)
         moved = np.flatnonzero(self._row_of >= 0)
-        for groups in unknowns.groups[0].reshape(copies, layout.local_size):
-            groups[self._row_of[moved]] = groups[moved]
+        for table in unknowns.labels, unknowns.groups:
+            for rows in table[0].reshape(copies, layout.local_size):
+                rows[self._row_of[moved]] = rows[moved]
         moved = moved[(self._row_of[moved] != moved) & (moved < layout.size)]
         self._moved = self._row_of[moved], moved
         self._is_square = not anywhere(layout.comm, (self._row_of < -1).any())
@@ -73,7 +74,7 @@ class FrontalSolver:
         left = survey(rest, unknowns) if self.removed else blocks
         if not self._factors.factor(rest, active, left, single):
             return None
-        scale = blocks.scales(unknowns)[1]
+        scale = blocks.scales.at(*unknowns.labels)[1]
         x = scale * unknowns.probe * self._active
         with np.errstate(all="ignore"):
             error = self._solve(unknowns.summed(matrix @ x)) - x[unknowns.owned]

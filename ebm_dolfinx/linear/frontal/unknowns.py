@@ -6,6 +6,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Indices
+from ebm_dolfinx.linear.units import Units
 from ebm_dolfinx.system.layout import Layout
 
 
@@ -14,7 +15,7 @@ class Unknowns:
 
     Attributes:
         owned: Where those of an owned vector, with its copies end to end, lie among them.
-        groups: The group of each row, and that of each column.
+        labels, groups: The unit and the group of each row, and those of each column.
         nodes: Unknowns at one node of the mesh have the same number.
         alike: For each block, the first one on the same nodes.
         probe: Random numbers, of either sign and near 1 in size, on which the ranks agree.
@@ -24,8 +25,9 @@ class Unknowns:
         self.layout, self.copies, self.size = layout, copies, copies * layout.local_size
         first = layout.local_size * np.arange(copies)[:, None]
         self.owned = (first + np.arange(layout.size)).ravel()
-        group = self.with_ghosts(np.tile(layout.group.astype(float), copies))
-        self.groups = np.array([group, group], dtype=np.int32)
+        self.units = Units(layout)
+        self.labels = np.tile(self.units.labels, (2, copies))
+        self.groups = self.units.groups[self.labels]
         probe = np.random.default_rng(layout.comm.rank).uniform(0.5, 1.5, len(self.owned))
         probe[1::3] *= -1
         self.probe = self.with_ghosts(probe)
