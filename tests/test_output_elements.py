@@ -107,6 +107,8 @@ def test_curved_meshes_stay_curved(folder, suffix, degree):
 def test_any_name(folder, suffix):
     names = {"dp/dx": "dp_dx", "dp_dx": "dp_dx_2", 'σ <"&\n': 'σ <"&_', ".": "._2"}  # noqa: RUF001
     names["types"] = "types_2" if suffix == ".bp" else "types"
+    names["u''"] = "u''" if suffix == ".bp" else "u" + 2 * "\N{PRIME}"
+    names |= {"w" * 70000: "w" * 200, "a[0] = *|@(b)": "a[0] = *|@(b)"}
     domain = square(2)
     fields = [function(domain, name=name) for name in names]
     for i, field in enumerate(fields):

@@ -1,6 +1,5 @@
 """Fields of any element, turned into Functions that VTX or XDMF can hold."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -21,6 +20,8 @@ _VTX_NAMES = [
     *("step", "geometry", "connectivity", "types", "NumberOfNodes", "NumberOfCells"),
     *("NumberOfEntities", "vtkOriginalPointIds", "vtkGhostType", "vtk.xml"),
 ]
+#: ADIOS2 stores a name's length in 16 bits, and VTX lists all names in one string.
+_LONGEST_NAME = 200
 
 
 class _Piece(NamedTuple):
@@ -155,8 +156,12 @@ def _with_geometry(domain: mesh.Mesh, nodal: Any) -> mesh.Mesh:
 
 
 def _safe_names(pieces: list[_Piece], for_xdmf: bool) -> list[str]:
-    """Both formats make paths of the names, and XDMF's readers split those at a colon."""
+    """Both formats make paths of the names, and XDMF's readers split those at a colon.
+
+    DOLFINx also looks for a name in the XDMF file by an XPath, between apostrophes.
+    """
     taken = ["", ".", ".."] + ([] if for_xdmf else _VTX_NAMES)
+    changes = str.maketrans("/:'", "__\N{PRIME}") if for_xdmf else str.maketrans("/", "_")
     printable = ("".join(c if c.isprintable() else "_" for c in p.name) for p in pieces)
-    names = [re.sub(r"[/:]" if for_xdmf else "/", "_", name).strip() for name in printable]
+    names = [name[:_LONGEST_NAME].translate(changes).strip() for name in printable]
     return unique_names([*taken, *names])[len(taken) :]
