@@ -12,6 +12,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ebm_dolfinx._parallel import anywhere, largest
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.arithmetic import with_limits_at_zero
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.interpolation import Data, interpolant
 from ebm_dolfinx.forms.meshes import matching_cells
@@ -139,7 +140,7 @@ def _pointwise_effort(
         has_derivatives |= bool(gradients)
         # Gradients map to themselves, which shields the field inside them.
         shielded = ufl.replace(integrand, {state: value, **{g: g for g in gradients}})
-        part = expand_derivatives(ufl.diff(shielded, value))
+        part = with_limits_at_zero(expand_derivatives(ufl.diff(shielded, value)))
         if isinstance(part, ufl.classes.Zero):
             continue
         part = _within(integral, ufl.replace(part, {value: state}), space.mesh, compiler)

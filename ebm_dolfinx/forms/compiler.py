@@ -18,10 +18,12 @@ from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._toolchain import jit_settings
 from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.forms.arithmetic import with_limits_at_zero
 from ebm_dolfinx.forms.entities import Piece
 from ebm_dolfinx.forms.ffcx_cache import compiled_module
 from ebm_dolfinx.forms.kernel_loop import Loops, kernel_loops
 from ebm_dolfinx.forms.matrices import CellMatrix, PetscMatrix, matrix_assembler
+from ebm_dolfinx.forms.symbolic import map_integrands
 
 #: For each mesh, the JIT options that the user last gave with forms on it.
 _given_options: weakref.WeakKeyDictionary[ufl.Mesh, dict[str, Any]] = weakref.WeakKeyDictionary()
@@ -161,6 +163,9 @@ def _pieces(form: ufl.Form) -> list[ufl.Form]:
     """
     tags_seen: dict[Any, list[int]] = defaultdict(list)
     pieces: dict[Any, list[Any]] = defaultdict(list)
+    if len(form.arguments()) == 1:
+        # A matrix keeps its NaN there, so that the slab takes the slope beside the point.
+        form = map_integrands(form, with_limits_at_zero)
     for integral in form.integrals():
         index = 0
         if integral.subdomain_id() != "everywhere":

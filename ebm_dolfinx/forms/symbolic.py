@@ -8,8 +8,9 @@ import numpy as np
 import ufl
 from ufl import classes as nodes
 from ufl.algorithms import expand_derivatives, extract_type
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.multifunction import MultiFunction
+
+from ebm_dolfinx.forms.arithmetic import as_written, with_limits_at_zero
+from ebm_dolfinx.forms.quadrature import with_fixed_quadrature
 
 #: Nodes that are linear in all their expression operands together.
 _LINEAR = (
@@ -74,20 +75,9 @@ def expanded(form: ufl.Form) -> ufl.Form:
     return map_integrands(form, expand_derivatives)
 
 
-def without_needless_abs(form: ufl.Form) -> ufl.Form:
-    """An even power of |x| as that of x: UFL's second derivative of the former is 0 at x = 0."""
-
-    def plain(node: Any, *operands: Any) -> Any:
-        if isinstance(node, nodes.Power):
-            base, power = operands
-            is_even = isinstance(power, nodes.RealValue) and float(power) % 2 == 0
-            if is_even and isinstance(base, nodes.Abs):
-                return nodes.Power(base.ufl_operands[0], power)
-        return MultiFunction.reuse_if_untouched(None, node, *operands)
-
-    if not extract_type(form, nodes.Abs):
-        return form
-    return map_integrands(form, lambda integrand: map_expr_dag(plain, integrand))
+def prepared(form: ufl.Form) -> ufl.Form:
+    """A user's form, expanded, with its quadrature rules and its arithmetic as it was written."""
+    return expanded(map_integrands(with_fixed_quadrature(form), as_written))
 
 
 def replaced(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form:
@@ -108,7 +98,8 @@ def time_derivative(form: ufl.Form, clock: Any) -> ufl.Form:
     if clock not in terminals(form):
         return EMPTY
     t = ufl.variable(clock)
-    return expanded(map_integrands(replaced(form, {clock: t}), lambda f: ufl.diff(f, t)))
+    rate = expanded(map_integrands(replaced(form, {clock: t}), lambda f: ufl.diff(f, t)))
+    return map_integrands(rate, with_limits_at_zero)
 
 
 class Degree:

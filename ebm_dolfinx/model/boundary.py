@@ -13,6 +13,7 @@ from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._parallel import anywhere, shared_errors
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.arithmetic import as_written
 from ebm_dolfinx.forms.boundary_data import BoundaryData
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.interpolation import Data, interpolant
@@ -198,6 +199,7 @@ def _source(value: Any, field: fem.Function, space: fem.FunctionSpace, workspace
     shape = tuple(space.value_shape)
     if holds_ufl(value):
         value = resolved(as_expression(f"Dirichlet data for '{field}'", value), workspace)
+        value = as_written(value)
     else:
         if callable(value):
             if space.ufl_element().is_mixed:

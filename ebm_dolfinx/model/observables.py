@@ -10,6 +10,8 @@ from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._parallel import private, shared_errors
+from ebm_dolfinx.forms import symbolic
+from ebm_dolfinx.forms.arithmetic import with_limits_at_zero
 from ebm_dolfinx.forms.compiler import CompiledForm, Compiler
 from ebm_dolfinx.model.regions import with_checked_regions
 from ebm_dolfinx.model.statement import checked_functionals, require_functional
@@ -31,7 +33,8 @@ def _observer(name: str, given: Any, system: System) -> Callable[[], float]:
     meshes = [integral.ufl_domain().ufl_cargo() for integral in given.integrals()]
     comm = private(max((mesh.comm for mesh in meshes), key=lambda comm: comm.size))
     compiler = Compiler(comm, *system.compiler_settings())
-    form = compiler.add(with_checked_regions(given, comm, warn))
+    prepared = symbolic.prepared(with_checked_regions(given, comm, warn))
+    form = compiler.add(symbolic.map_integrands(prepared, with_limits_at_zero))
     compiler.compile()
     return lambda: _assembled(form)
 

@@ -11,7 +11,6 @@ from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.form_port import PortForms
-from ebm_dolfinx.forms.quadrature import with_fixed_quadrature
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model.expressions import ByField, as_expression, describe, form_from, holds_ufl
 from ebm_dolfinx.model.port import Port
@@ -180,8 +179,7 @@ def _tested(
 
 def _prepared(form: ufl.Form, workspace: Workspace, report: Callable[[str], None]) -> ufl.Form:
     form = with_checked_regions(form, workspace.layout.comm, report)
-    form = symbolic.without_needless_abs(symbolic.expanded(form))
-    return with_fixed_quadrature(symbolic.replaced(form, workspace.state))
+    return symbolic.replaced(symbolic.prepared(form), workspace.state)
 
 
 def gauged(

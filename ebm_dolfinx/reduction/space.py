@@ -14,6 +14,7 @@ from dolfinx import fem
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors, total
 from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.workspace import block_of
 from ebm_dolfinx.linear.factorization import Factorization, direct_methods
@@ -124,7 +125,7 @@ class Space:
         ):
             raise EBMError("`product` must be a bilinear UFL form on the space of the snapshots.")
         compiler = Compiler.for_mesh(self.comm, space.mesh)
-        form = compiler.add(product)
+        form = compiler.add(product if self.product_name else symbolic.prepared(product))
         compiler.compile()
         indptr, columns, values = form.entries()
         return sp.csr_array((values, columns, indptr), shape=(self.layout.local_size,) * 2)
