@@ -10,7 +10,9 @@ import ebm_dolfinx as ebm
 from ebm_dolfinx.linear.preconditioner import Preconditioner
 
 pytestmark = pytest.mark.parallel
-MUMPS = {"spatial_pc_factor_mat_solver_type": "mumps"}
+MUMPS = {"spatial_pc_type": "lu", "spatial_pc_factor_mat_solver_type": "mumps"}
+#: With a Krylov method around it, MUMPS gets the whole matrix.
+UNREDUCED = MUMPS | {"spatial_ksp_type": "richardson", "spatial_ksp_max_it": 1}
 
 
 def maxwell():
@@ -63,14 +65,14 @@ def test_fields_are_removed_and_the_state_is_the_same(build, removed, k, monkeyp
 
     def counting(self, jacobian):
         set_up(self, jacobian)
-        counts[:] = [len(f._frontal.removed) for f in self._factors if f.work is not None]
+        counts[:] = [(len(f._direct.removed), f.is_frontal) for f in self._factors if f._direct]
 
     monkeypatch.setattr(Preconditioner, "set_up", counting)
     fields = []
-    for options in (MUMPS, {}):
+    for options, expected in (UNREDUCED, []), (MUMPS, [(removed, False)]), ({}, [(removed, True)]):
         model, field = build()
         solution = ebm.solve(model, [0, 0.02, 0.04], degree=k, petsc_options=options)
         fields.append(field)
-    assert set(counts) == {removed}
-    assert abs(solution.defect).max() < 1e-13 * solution.energy.max()
-    assert distance(*fields) < 1e-11
+        assert set(counts) == set(expected)
+        assert abs(solution.defect).max() < 1e-13 * solution.energy.max()
+        assert distance(fields[0], field) < 1e-11

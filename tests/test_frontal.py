@@ -113,7 +113,7 @@ def test_solves_agree_with_scipy_for_each_new_matrix(kind, idle):
     with grid.factorization() as factors:
         for blocks in (kind(grid), kind(grid), quasi_definite(grid, 1e-14)):
             assert grid.error(factors, blocks) < 1e-9
-            assert factors.work is not None
+            assert factors.is_frontal
 
 
 def test_symmetry_up_to_signs_and_units_halves_the_work():
@@ -139,7 +139,7 @@ def test_complex_matrices(kind, own, monkeypatch):
     blocks[0, 0] = (0.3 + 0.8j) * blocks[0, 0]
     with grid.factorization(is_complex=True) as factors:
         assert grid.error(factors, blocks) < 1e-9
-        assert (factors.work is not None) == own
+        assert factors.is_frontal == own
 
 
 @pytest.mark.parametrize("shift", [0, 1])
@@ -149,7 +149,7 @@ def test_pinned_unknowns_may_replace_the_rows_of_others(shift):
     pins = fixed + shift * grid.count, fixed
     with grid.factorization(pins) as factors:
         assert grid.error(factors, quasi_definite(grid), pins) < 1e-10
-        assert factors.work is not None
+        assert factors.is_frontal
 
 
 def test_multiplier_of_a_null_space_adds_little_fill():
@@ -173,7 +173,7 @@ def test_single_precision_gives_way_to_double_on_a_hard_matrix():
         difference = factors.solve(one + other) - factors.solve(one) - factors.solve(other)
         assert abs(difference).max() < 1e-13 * abs(factors.solve(one)).max()
         assert grid.error(factors, {(0, 0): grid.laplacian() + 1e-8 * grid.definite()}) < 1e-8
-        assert factors.work is not None
+        assert factors.is_frontal
         assert grid.error(factors, {(0, 0): grid.definite()}, tau=2.0) < 1e-13
         assert grid.error(factors, {(0, 0): grid.definite()}, tau=20.0) > 1e-9
 
@@ -186,7 +186,7 @@ def test_singular_matrix_names_its_field_and_spoils_nothing(scale, exact):
         with pytest.raises(SlabFailure, match=r"singular: they do not determine b$"):
             grid.error(factors, {(0, 0): grid.definite(), (1, 1): scale * grid.laplacian()})
         assert grid.error(factors, quasi_definite(grid)) < (1e-12 if exact else 1e-4)
-        assert factors.work is not None
+        assert factors.is_frontal
 
 
 def wave(grid, step, mass):
@@ -235,7 +235,7 @@ def test_singular_block_is_not_taken_for_a_mass_matrix():
 
 
 def test_zero_blocks_show_a_singular_matrix_without_any_factors(monkeypatch):
-    monkeypatch.setattr("ebm_dolfinx.linear.frontal.factors.Factors.factor", None)
+    monkeypatch.setattr("ebm_dolfinx.linear.direct.backend.Factors.factor", None)
     monkeypatch.setattr(Factorization, "_set_up", None)
     grid = Grid(3)
     blocks = {pair: grid.definite() for pair in [(0, 2), (1, 2), (2, 0), (2, 1), (2, 2)]}
@@ -247,7 +247,7 @@ def test_large_interface_is_left_to_petsc():
     grid = Grid(3, 4 if WORLD.size > 1 else 8)
     with grid.factorization() as factors:
         assert grid.error(factors, quasi_definite(grid) | {(2, 2): grid.definite()}) < 1e-12
-        assert (factors.work is None) == (WORLD.size > 1)
+        assert factors.is_frontal == (WORLD.size == 1)
 
 
 def test_without_a_pivoting_lu_the_message_says_so(monkeypatch):

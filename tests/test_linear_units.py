@@ -11,6 +11,7 @@ from helpers import WORLD, square
 from test_iterative import elastic, flow, heat_and_reservoir, maxwell
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.factorization import Factorization, direct_methods
 from ebm_dolfinx.linear.preconditioner import Preconditioner
@@ -30,8 +31,9 @@ MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 @pytest.mark.parametrize("family", [elastic, flow, maxwell, heat_and_reservoir])
 @pytest.mark.parametrize(
     ("cells", "iterative", "given"),
-    [(2, False, {}), (20, False, {}), (20, True, {})],
+    [(2, False, {}), (20, False, {}), (20, False, MUMPS), (20, True, {})],
 )
+@single_threaded
 def test_powers_of_two_rescale_a_solve_to_the_last_bit(family, cells, iterative, given):
     if WORLD.size > 1 and (given or cells == 2):
         pytest.skip("on several ranks MUMPS sums in the order in which messages arrive")

@@ -7,12 +7,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Assembly, Pins
-from ebm_dolfinx.linear.frontal.factors import Work
-from ebm_dolfinx.linear.frontal.solver import FrontalSolver
+from ebm_dolfinx.linear.direct.backend import Backend
+from ebm_dolfinx.linear.direct.petsc_factors import require_memory
+from ebm_dolfinx.linear.direct.solver import DirectSolver
+from ebm_dolfinx.linear.frontal.factors import NoMemory, Work
 from ebm_dolfinx.linear.methods import Method, direct_methods, has_pivoting_lu
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
@@ -71,7 +74,7 @@ class Factorization:
     ):
         self._layout, self._methods, self._prefix = layout, methods, prefix
         self._copies, self._pins, self._is_complex = copies, pins, is_complex
-        self._frontal: FrontalSolver | None = None
+        self._direct: DirectSolver | None = None
         self._method, self._scaled_for, self._chosen_for = 0, np.nan, np.nan
         self.accuracy = 1.0
         self._inverse = np.zeros((0, 0))
@@ -81,28 +84,45 @@ class Factorization:
 
     @property
     def work(self) -> Work | None:
-        """The cost of the factors, if they are our own and so can be counted."""
-        return None if self._frontal is None else self._frontal.work
+        """The cost of the factors, if it can be counted."""
+        return None if self._direct is None else self._direct.work
+
+    @property
+    def is_frontal(self) -> bool:
+        """Whether the factors are our own."""
+        return self._direct is not None and self._direct.is_frontal
 
     def factor(self, pieces: list[Piece], tau: float) -> None:
+        """Raises `SlabFailure` if the matrix is singular, and `EBMError` for lack of memory."""
+        try:
+            self._factor(pieces, tau)
+        except (NoMemory, MemoryError) as error:
+            # NumPy's error has reached this rank alone.
+            if isinstance(error, MemoryError) and self._layout.comm.size > 1:
+                raise
+            self.close()
+            raise EBMError(
+                f"There is not enough memory to factorise a matrix of {self._layout.global_size:,} "
+                "unknowns. Pass iterative=True, or give the job more memory or more nodes."
+            ) from error
+
+    def _factor(self, pieces: list[Piece], tau: float) -> None:
         first = self._method
-        if self._frontal is not None and not _is_near(self._chosen_for, tau, _RETRY):
+        if self._direct is not None and not _is_near(self._chosen_for, tau, _RETRY):
             first = 0
         for index in range(first, len(self._methods)):
             method = self._methods[index]
             if index != first:
                 self._close_solver()
                 self._scaled_for = np.nan
-            if method.frontal:
-                if index != first and self._would_repeat(self._methods[index - 1], method):
-                    continue
-                error = self._set_up_frontal(method, pieces)
-            else:
-                self._frontal = None
+            if not method.reduces:
+                self._close_direct()
                 if method.sweeps or not _is_near(self._scaled_for, tau, _RESCALE):
                     self._assembly.equilibrate(self._real(pieces), method.sweeps)
                     self._scaled_for = tau
                 error = self._set_up(method, self._real(pieces))
+            elif index == first or not self._would_repeat(self._methods[index - 1], method):
+                error = self._set_up_direct(method, pieces)
             if method.accuracy is None or self.accuracy <= method.accuracy:
                 if index != first:
                     self._chosen_for = tau
@@ -114,8 +134,8 @@ class Factorization:
 
     def solve(self, rhs: Array) -> Array:
         """Maps one owned vector for each copy to the same."""
-        if self._frontal is not None:
-            return self._frontal.solve(rhs)
+        if self._direct is not None:
+            return self._direct.solve(rhs)
         assembly, size = self._assembly, self._layout.size
         ordered = np.empty(assembly.position.size)
         ordered[assembly.position] = rhs * assembly.row_scale[:size]
@@ -123,7 +143,7 @@ class Factorization:
 
     def close(self) -> None:
         self._close_solver()
-        self._frontal = None
+        self._close_direct()
         if "_assembly" in vars(self):
             self._assembly.close()
 
@@ -141,22 +161,25 @@ class Factorization:
     def _real(self, pieces: list[Piece]) -> list[Piece]:
         return [_as_real(piece) for piece in pieces] if self._is_complex else pieces
 
-    def _set_up_frontal(self, method: Method, pieces: list[Piece]) -> Array:
-        if self._frontal is None:
+    def _set_up_direct(self, method: Method, pieces: list[Piece]) -> Array:
+        if self._direct is None:
             copies = 1 if self._is_complex else self._copies
-            self._frontal = FrontalSolver(self._layout, copies, self._pins, self._is_complex)
-        error = self._frontal.factor(pieces, method.single, method.eliminates)
-        if self._frontal.undetermined.any():
-            raise _singular(self._names(self._frontal.undetermined))
+            self._direct = DirectSolver(self._layout, copies, self._pins, self._is_complex)
+        backend = Backend(method.frontal, method.options, self._prefix)
+        error = self._direct.factor(pieces, backend, method.single, method.eliminates)
+        if self._direct.undetermined.any():
+            raise _singular(self._names(self._direct.undetermined))
         if error is None:
             self.accuracy = np.inf
             return np.full((1, self._layout.size), np.inf)
         return self._judged(error)
 
     def _would_repeat(self, failed: Method, method: Method) -> bool:
-        """Whether the two differ only in an elimination that found no field."""
-        is_alike = failed._replace(eliminates=False) == method
-        return is_alike and self._frontal is not None and not self._frontal.removed
+        """Whether the two differ only in what the last matrix made no use of."""
+        assert self._direct is not None
+        is_alike = (failed.frontal, failed.single) == (method.frontal, method.single)
+        removes_alike = method.eliminates or not self._direct.removed
+        return removes_alike and (is_alike or not self._direct.is_frontal)
 
     def _judged(self, error: Array) -> Array:
         self.accuracy = float(np.nan_to_num(self._layout.peaks(error), nan=np.inf).max())
@@ -205,6 +228,7 @@ class Factorization:
                 self._name_splits(self._ksp.pc)
         self._ksp.setUp()
         self._ksp.pc.setUpOnBlocks()
+        require_memory(self._ksp)
 
     def _require_set_up(self) -> None:
         """MUMPS would answer a solve with factors that failed by an error of its own."""
@@ -213,7 +237,7 @@ class Factorization:
             self._close_solver()
             raise SlabFailure(
                 f"the solver that the '{self._prefix}' options chose could not be set up: the "
-                "equations are singular, or it lacks pivoting or memory",
+                "equations are singular, or it lacks pivoting or work space",
                 singular=True,
             )
 
@@ -252,6 +276,11 @@ class Factorization:
         vector = np.nan_to_num(self._solve_scaled(self._probe))[self._assembly.position]
         self._close_solver()
         return np.asarray(vector)
+
+    def _close_direct(self) -> None:
+        if self._direct is not None:
+            self._direct.close()
+        self._direct = None
 
     def _close_solver(self) -> None:
         for item in (self._ksp, *self._vectors):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear import parts
-from ebm_dolfinx.linear.frontal.mass import quotient
+from ebm_dolfinx.linear.direct.mass import quotient
 from ebm_dolfinx.system.layout import Layout, Space
 
 #: Lumped blocks up to this size are solved for exactly, at one cycle for each of their unknowns.

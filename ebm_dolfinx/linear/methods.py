@@ -18,8 +18,8 @@ _USABLE = 1e-3
 _THOROUGH = 12
 #: Up to these sizes a dense inverse is the fastest: for a dense matrix, and for a sparse one.
 _DENSE, _SPARSE = 1000, 130
-#: MUMPS's spare memory for pivoting, in percent: as a rule, and for a last try.
-_SPARE, _AMPLE = 50, 400
+#: MUMPS's spare memory for pivoting in a last try, in percent.
+_AMPLE = 400
 #: Solvers that pivot: the package that brings each, and whether it works on several ranks.
 _PIVOTING = {
     "mumps": ("mumps", True),
@@ -34,17 +34,20 @@ class Method(NamedTuple):
     """One way to solve.
 
     Attributes:
-        options: PETSc options, or None for a dense inverse or our own factors.
+        options: PETSc options, or None for a dense inverse or for our own factors alone.
         accuracy: The error that a test solve may have; None for no test.
         sweeps: Rounds of scaling single rows and columns.
-        frontal: Whether to use our own multifrontal factors.
+        reduces: Whether the matrix goes through `direct/`, which finds its symmetry and keeps it
+            complex. Otherwise PETSc gets it as it is, but for scales.
+        frontal: Whether our own multifrontal factors are then asked before PETSc's.
         single: Whether those have single precision.
-        eliminates: Whether they leave out fields that need only a solve with a mass matrix.
+        eliminates: Whether fields that need only a solve with a mass matrix are left out.
     """
 
     options: Mapping[str, Any] | None
     accuracy: float | None
     sweeps: int = 0
+    reduces: bool = False
     frontal: bool = False
     single: bool = False
     eliminates: bool = False
@@ -66,26 +69,33 @@ def direct_methods(layout: Layout, copies: int, prefix: str, exact: bool) -> lis
     Args:
         exact: Whether solves must be accurate, rather than good enough to iterate with.
     """
+    solver = _pivoting_solver(layout.comm)
+    usual = None if solver is None else _LU | {"pc_factor_mat_solver_type": solver}
     if options.is_set(prefix, "ksp_type", "pc_type", "pc_factor_mat_solver_type"):
-        return [Method(_LU, None)]
+        if not asks_for_factors(prefix):
+            return [Method(_LU, None)]
+        # On one rank, "lu" alone means PETSc's own.
+        chosen = Method(usual if usual and layout.comm.size > 1 else _LU, _USABLE, reduces=True)
+        return [chosen._replace(accuracy=_ACCURATE, eliminates=True), chosen, Method(_LU, None)]
     if is_dense(layout, copies):
         return [Method(None, _ACCURATE), Method(None, _USABLE, sweeps=_THOROUGH)]
-    methods = []
-    given = PETSc.Options(prefix or None).getAll()
-    if not any(name.startswith(("pc_factor_", "mat_")) for name in given):
-        if not exact:
-            methods.append(Method(None, _USABLE, frontal=True, single=True, eliminates=True))
-        methods.append(Method(None, _ACCURATE, frontal=True, eliminates=True))
-        methods.append(Method(None, _ACCURATE, frontal=True))
-    solver = _pivoting_solver(layout.comm)
-    if solver is None:
-        plain = _LU | {"pc_type": "redundant"}
-        own = [method._replace(accuracy=_USABLE) for method in methods]
-        return [*own, Method(plain, _USABLE, sweeps=_THOROUGH)]
-    usual = roomy = _LU | {"pc_factor_mat_solver_type": solver}
-    if solver == "mumps":
-        usual, roomy = (usual | {"mat_mumps_icntl_14": spare} for spare in (_SPARE, _AMPLE))
-    return [*methods, Method(usual, _ACCURATE), Method(roomy, _USABLE, sweeps=_THOROUGH)]
+    frontal = usual is None or not options.any_set(prefix, "pc_factor_", "mat_")
+    whole = Method(usual, _ACCURATE if usual else _USABLE, reduces=True, frontal=frontal)
+    methods = [whole._replace(eliminates=True), whole]
+    if not exact:
+        methods.insert(0, whole._replace(accuracy=_USABLE, single=True, eliminates=True))
+    if usual is None:
+        return [*methods, Method(_LU | {"pc_type": "redundant"}, _USABLE, sweeps=_THOROUGH)]
+    roomy = usual | {"mat_mumps_icntl_14": _AMPLE} if solver == "mumps" else usual
+    pivoting = Method(usual, _USABLE, reduces=True)
+    return [*methods, pivoting, Method(roomy, _USABLE, sweeps=_THOROUGH)]
+
+
+def asks_for_factors(prefix: str) -> bool:
+    """Whether the options that name a solver name a direct one, with no Krylov method around."""
+    database = PETSc.Options(prefix or None)
+    is_alone = database.getString("ksp_type", "preonly") in ("preonly", "none")
+    return is_alone and database.getString("pc_type", "lu") in ("lu", "cholesky")
 
 
 def _pivoting_solver(comm: MPI.Comm) -> str | None:

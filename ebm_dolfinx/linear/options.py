@@ -75,6 +75,23 @@ def defaults(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
             del database[name]
 
 
+@contextmanager
+def overriding(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Hold these options in the database for a while, in place of any that it has."""
+    database = PETSc.Options(prefix or None)
+    given = {name: database.getString(name, "") for name in options if database.hasName(name)}
+    for name in given:
+        del database[name]
+    try:
+        with defaults(prefix, options):
+            yield
+    finally:
+        for name, value in given.items():
+            database[name] = value or None
+            # PETSc would report it as unused.
+            database.hasName(name)
+
+
 def is_set(prefix: str, *names: str) -> bool:
     database = PETSc.Options(prefix or None)
     return any(database.hasName(name) for name in names)

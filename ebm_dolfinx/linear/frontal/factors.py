@@ -1,9 +1,10 @@
-"""The factors of one sparse matrix, on any number of ranks.
+"""The factors of one sparse matrix, on a few ranks.
 
 Each rank eliminates the unknowns that only its own cells touch. What that leaves on the interface
 is summed into one dense matrix, which every rank factorises. A solve thus needs one reduction.
 """
 
+import sys
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -11,15 +12,18 @@ from mpi4py import MPI
 import numpy as np
 
 from ebm_dolfinx._parallel import anywhere, largest, total
-from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
-from ebm_dolfinx.linear.frontal.scaling import Survey, balanced
 from ebm_dolfinx.linear.frontal.tree import Tree
-from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+from ebm_dolfinx.linear.parts import first_number
 from ebm_dolfinx.slab.sparse import are_equal
 
-#: Every rank holds the interface, so it must be no more than this share of all unknowns.
-_INTERFACE_SHARE = 0.2
+#: Every rank holds the interface as a square, and its factors: this many times its size squared.
+#: All these copies together may take as much memory as the interiors do...
+_INTERFACE_COPIES = 2.0
+#: ...or this many numbers each, which is less than MUMPS's own buffers.
+_SMALL_INTERFACE = 5e5
 #: MUMPS spreads the interface over the ranks, but solves several times slower. It wins once the
 #: interface has this many times the entries of the largest interior...
 _INTERFACE_ENTRIES = 2.0
@@ -30,7 +34,13 @@ _ROOM = 2.0
 #: Once this many times the largest front waits for a pivot, the matrix is taken for singular.
 #: All of its null space would end up in one dense front.
 _WAITING = 2
+#: What the C code returns for lack of memory.
+_NO_MEMORY = -2
 _TYPES: dict[str, Any] = {"s": np.float32, "d": np.float64, "z": np.complex128}
+
+
+class NoMemory(Exception):
+    """The factors do not fit. Raised on every rank."""
 
 
 class Work(NamedTuple):
@@ -40,14 +50,11 @@ class Work(NamedTuple):
     entries: float
 
 
-class Factors:
+class FrontalFactors:
     """All methods are collective.
 
     Args:
         apart: As for `Tree`.
-
-    Attributes:
-        is_symmetric: Whether only one triangle is stored.
     """
 
     def __init__(self, unknowns: Unknowns, apart: bool = False):
@@ -58,34 +65,34 @@ class Factors:
 
     @property
     def work(self) -> Work:
-        parts, sides = 1 + (self._kind == "z"), 2 - self.is_symmetric
+        parts, sides = 1 + (self._kind == "z"), self._sides
         return Work(self._counts.products * sides * parts**2, self._counts.entries * 2 * parts)
 
-    def factor(self, matrix: Matrix, active: Indices, blocks: Survey, single: bool = False) -> bool:
-        """False if the matrix is singular, or too large for memory or for this method.
-
-        Args:
-            matrix: This rank's share, with entries only in the rows and columns that are `active`.
-        """
+    def accepts(self, matrix: Matrix, active: Indices) -> bool:
+        """Whether these factors are faster than PETSc's for this pattern, and not much larger."""
         pattern = [matrix.indptr, matrix.indices, active]
         if anywhere(self._comm, not are_equal(pattern, self._pattern)):
             self._analyse(matrix, active)
-        self._pattern, tree = pattern, self._tree
-        if tree is None or not np.isfinite(blocks.sizes).all():
-            return False
+        self._pattern = pattern
+        return self._tree is not None
+
+    def factor(self, matrix: Matrix, scales: Array, is_symmetric: bool, single: bool) -> bool:
+        """Of a matrix that it `accepts`. False if that is singular. Raises `NoMemory`."""
+        tree = self._tree
+        assert tree is not None
         kind = kernels.kind_of(matrix)
         if (kind := "s" if single and kind == "d" else kind) != self._kind:
             self._kind, self._native = kind, kernels.numeric(kind)
             self._interior, self._interface = kernels.new_factors(kind), kernels.new_factors(kind)
-        scales, self.is_symmetric = balanced(matrix, self._unknowns, blocks)
         scales, native = scales.take(tree.unknowns, axis=1), self._native
         pointers = {name: native.pointer(array) for name, array in tree.arrays.items()}
         counts = {"fronts": len(tree.arrays["children"]), "size": len(tree.unknowns)}
         counts["most_waiting"] = _WAITING * tree.widest
         arguments = native.ffi.new("tree *", pointers | counts), matrix.data, scales
-        sides, room = 2 - self.is_symmetric, int(_ROOM * tree.entries)
+        sides = self._sides = 2 - is_symmetric
+        room = int(_ROOM * tree.entries)
         left = native.call("factor", self._interior, *arguments, sides, room)
-        if anywhere(self._comm, left < 0) or not self._factor_interface(left, sides):
+        if self._has_failed(left, left < 0) or not self._factor_interface(left, sides):
             return False
         self._x = np.empty(len(tree.unknowns), matrix.dtype)
         self._rows, self._columns, self._vector = map(native.pointer, (*scales, self._x))
@@ -110,12 +117,25 @@ class Factors:
         lib.scatter(len(x), self._owned, self._columns, self._vector, ffi.from_buffer(solution))
         return solution
 
+    def release(self) -> None:
+        """Free the numbers, and keep the analysis."""
+        self._kind, self._interior, self._interface = "", None, None
+
+    def _has_failed(self, code: int, failed: bool) -> bool:
+        refused, failed = largest(self._comm, np.array([code == _NO_MEMORY, failed], float))
+        if refused:
+            self._tree = None
+            raise NoMemory
+        return bool(failed)
+
     def _analyse(self, matrix: Matrix, active: Indices) -> None:
         unknowns, self._tree = self._unknowns, None
         numbers, self._interface_size = _interface(matrix, unknowns)
         size = float(self._interface_size)
+        held = _INTERFACE_COPIES * size**2
         count = total(self._comm, np.array([active[unknowns.owned].sum()], float))[0]
-        if size > _INTERFACE_SHARE * count:
+        # The C code gives BLAS 64-bit integers, whose first half serves a 32-bit BLAS too.
+        if sys.byteorder != "little" or self._comm.size * size > count:
             return
         place = np.full(unknowns.size, -1, np.int32)
         place[unknowns.owned] = np.arange(len(unknowns.owned))
@@ -124,9 +144,11 @@ class Factors:
         kept = kept[np.argsort(numbers[kept])]
         tree = Tree(matrix, unknowns.nodes, inner, kept, self._apart)
         own, dense = np.array([tree.products, tree.entries]), np.array([size**3 / 6, size**2 / 2])
-        if (dense <= largest(self._comm, own) * [_INTERFACE_PRODUCTS, _INTERFACE_ENTRIES]).all():
+        is_fast = dense <= largest(self._comm, own) * [_INTERFACE_PRODUCTS, _INTERFACE_ENTRIES]
+        inside = total(self._comm, own)
+        if is_fast.all() and held <= max(inside[1] / self._comm.size, _SMALL_INTERFACE):
             self._tree, self._numbers, self._places = tree, numbers[kept], place[tree.unknowns]
-            self._counts = Work(*(total(self._comm, own) + dense))
+            self._counts = Work(*(inside + dense))
 
     def _factor_interface(self, left: int, sides: int) -> bool:
         """Unknowns that found no pivot in an interior join it, as a subdomain's pressure must."""
@@ -140,13 +162,16 @@ class Factors:
         self._rest = np.array(ffi.unpack(lib.rest_unknowns(self._interior), left), dtype=np.intp)
         own = waiting[: comm.rank].sum() + np.arange(waiting[comm.rank])
         self._shared_places = np.append(own, waiting.sum() + self._numbers).astype(np.int32)
-        dense = np.zeros((sides, size, lib.stride_of(size)), _TYPES[self._kind])
+        try:
+            dense, code = np.zeros((sides, size, lib.stride_of(size)), _TYPES[self._kind]), 0
+        except MemoryError:
+            code = _NO_MEMORY
+        self._has_failed(code, False)
         self._native.call("add_rest", self._interior, self._shared_places, dense, size)
         for side in dense:
             comm.Allreduce(MPI.IN_PLACE, side)
-        return not anywhere(
-            comm, self._native.call("factor_dense", self._interface, dense, size, sides)
-        )
+        left = self._native.call("factor_dense", self._interface, dense, size, sides)
+        return not self._has_failed(left, left != 0)
 
 
 def _interface(matrix: Matrix, unknowns: Unknowns) -> tuple[Indices, int]:
@@ -158,6 +183,6 @@ def _interface(matrix: Matrix, unknowns: Unknowns) -> tuple[Indices, int]:
     touched[matrix.indices] = 1.0
     touched[unknowns.owned] = 0.0
     is_shared = unknowns.summed(touched) > 0
-    counts = comm.allgather(int(is_shared.sum()))
-    numbers = np.where(is_shared, sum(counts[: comm.rank]) + np.cumsum(is_shared) - 1.0, -1.0)
-    return unknowns.with_ghosts(numbers).astype(np.intp), sum(counts)
+    count = int(is_shared.sum())
+    numbers = np.where(is_shared, first_number(comm, count) + np.cumsum(is_shared) - 1.0, -1.0)
+    return unknowns.with_ghosts(numbers).astype(np.intp), int(total(comm, np.array([count]))[0])

@@ -161,12 +161,12 @@ static int try_pivot(front *a, int first, int k) {
 
 /* Subtracts the panel's product from all that follows it. */
 static void update(const factors *f, front *a, int first, int end) {
-  int width = end - first, stride = a->stride;
+  blas_int width = end - first, stride = a->stride;
   int by_blas = (double)(a->size - end) * (a->size - end) * width > BLAS_WORK;
   scalar minus = -1, plus = 1;
   for (int side = 0; side < a->sides; side++)
     for (int j = end; j < a->size; j += by_blas ? BLAS_WIDTH : 1) {
-      int rows = a->size - j, columns = MIN(rows, BLAS_WIDTH);
+      blas_int rows = a->size - j, columns = MIN(rows, BLAS_WIDTH);
       scalar *left = &AT(a, side, j, first), *right = a->updated[OTHER(a, side)] + j;
       scalar *target = &AT(a, side, j, j);
       if (by_blas)

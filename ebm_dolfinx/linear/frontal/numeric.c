@@ -54,6 +54,8 @@ void divide(int count, const int *start, const int *rows, void *values, const in
 /* Rows that land in unbroken runs of this mean length are worth adding as vectors. */
 #define LONG_RUN 12
 #define HUGE_PAGE (1 << 21)
+#define NO_PIVOT -1
+#define NO_MEMORY -2
 
 /* Factors are made of `scalar`. Matrices and vectors hold `value`, so that a solve is linear to
    double precision whatever the factors are. */
@@ -98,8 +100,10 @@ typedef struct { char *data; size_t used, room; } stream;
 /* What a front leaves to its parent: packed triangles, with the unknowns that wait first. */
 typedef struct { int size, waiting, *unknowns; scalar entries[]; } remainder_t;
 
-typedef void gemm_t(char *, char *, int *, int *, int *, scalar *, scalar *, int *, scalar *, int *,
-                    scalar *, scalar *, int *);
+/* SciPy's BLAS has integers of 32 or of 64 bits. On a little-endian machine these serve both. */
+typedef int64_t blas_int;
+typedef void gemm_t(char *, char *, blas_int *, blas_int *, blas_int *, scalar *, scalar *,
+                    blas_int *, scalar *, blas_int *, scalar *, scalar *, blas_int *);
 
 /* For each panel, `shapes` has its width, height, unknowns, height and width, to be read from
    either end. `pivots` has three diagonals of the inverse of D. `strips` has the identity less
@@ -205,8 +209,7 @@ static void add_arrows(front *a, const tree *t, int v, const value *values, cons
   AT(a, a->sides - 1, place[v], place[v]) = AT(a, 0, place[v], place[v]);
 }
 
-/* Eliminates all fronts but the last. Returns the size of what is left, or -1 for lack of memory
-   or of pivots. */
+/* Eliminates all fronts but the last. Returns the size of what is left, NO_PIVOT or NO_MEMORY. */
 int factor(factors *f, const tree *t, const void *values, const double *scales, int sides,
            int64_t expected) {
   int *place = malloc((2 * (size_t)t->size + 1) * sizeof(int)), depth = 0;
@@ -214,6 +217,7 @@ int factor(factors *f, const tree *t, const void *values, const double *scales, 
   int fine = place && stack && begin(f, sides, expected);
   unsigned mode = flush_denormals();
   stream work = {0};
+  int failure = NO_MEMORY;
   for (int n = 0; fine && n < t->fronts; n++) {
     front a;
     a.size = 0, a.sides = sides, a.unknowns = place + t->size;
@@ -234,14 +238,14 @@ int factor(factors *f, const tree *t, const void *values, const double *scales, 
       free(child);
     }
     int done = n + 1 < t->fronts ? eliminate(f, &a) : 0;
-    fine = done >= 0 && (n + 1 == t->fronts || a.candidates - done <= t->most_waiting) &&
-           (stack[depth++] = remainder_of(&a, done));
+    if (done >= 0 && n + 1 < t->fronts && a.candidates - done > t->most_waiting) failure = NO_PIVOT;
+    fine = done >= 0 && failure != NO_PIVOT && (stack[depth++] = remainder_of(&a, done));
   }
   restore_denormals(mode);
   if (fine) f->rest = stack[--depth];
   while (depth) free(stack[--depth]);
   free(place), free(stack), free(work.data);
-  return fine ? f->rest->size : -1;
+  return fine ? f->rest->size : failure;
 }
 
 const int *rest_unknowns(const factors *f) { return f->rest->unknowns; }
@@ -255,7 +259,7 @@ void add_rest(factors *f, const int *places, void *dense, int size) {
   free(f->rest), f->rest = NULL;
 }
 
-/* Overwrites `dense`. Returns how many unknowns found no pivot, or -1 for lack of memory. */
+/* Overwrites `dense`. Returns how many unknowns found no pivot, or NO_MEMORY. */
 int factor_dense(factors *f, void *dense, int size, int sides) {
   front a = {.size = size, .candidates = size, .sides = sides};
   stream work = {0};
@@ -269,5 +273,5 @@ int factor_dense(factors *f, void *dense, int size, int sides) {
     restore_denormals(mode);
   }
   free(a.unknowns), free(work.data);
-  return done < 0 ? -1 : size - done;
+  return done < 0 ? NO_MEMORY : size - done;
 }

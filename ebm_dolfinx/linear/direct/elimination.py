@@ -12,10 +12,11 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx.linear.direct.backend import Backend
+from ebm_dolfinx.linear.direct.mass import Mass, masses_of, multiple, quotient
+from ebm_dolfinx.linear.direct.scaling import coupled_blocks
+from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
-from ebm_dolfinx.linear.frontal.mass import Mass, masses_of, multiple, quotient
-from ebm_dolfinx.linear.frontal.scaling import coupled_blocks
-from ebm_dolfinx.linear.frontal.unknowns import Unknowns
 
 #: On fewer unknowns, the calls that an elimination adds cost more than the fill that it saves.
 _FEWEST = 2000
@@ -35,7 +36,9 @@ class Elimination:
         self._multiples: dict[int, Any] = {}
         self.mass: Mass | None = None
 
-    def reduce(self, matrix: Matrix, active: Indices, coupled: Indices) -> Matrix | None:
+    def reduce(
+        self, matrix: Matrix, active: Indices, coupled: Indices, by: Backend
+    ) -> Matrix | None:
         """The Schur complement, or None if the row is not of the kind or that would not pay."""
         layout, size = self._layout, self._unknowns.size
         members, replaced = layout.indices(self.column), layout.indices(self.row)
@@ -60,7 +63,7 @@ class Elimination:
         keep = _spread(sp.eye_array(size, format="csr")[np.flatnonzero(stays)], stays)
         reduced = kernels.indexed(rest @ (keep - _spread(lift, ~stays)))
         before, after = total(layout.comm, np.array([matrix.nnz, reduced.nnz], float))
-        if after > before or not self._find_mass(mass, active[members]):
+        if after > before or not self._find_mass(mass, active[members], by):
             return None
         self._lifts = kernels.indexed(lift[: layout.blocks[self.column].size])
         self._couple(rest[:, members], mass, active, coupled)
@@ -88,6 +91,11 @@ class Elimination:
             solved -= self._lifts @ self._unknowns.with_ghosts(x)
         x[self._layout.owned[self.column]] = solved
 
+    def close(self) -> None:
+        if self.mass is not None:
+            self.mass.release()
+        self.mass = None
+
     def _lift(self, mass: Matrix, block: Matrix, other: int, active: Indices) -> Matrix | None:
         """The X with M X = block."""
         unknowns, layout = self._unknowns, self._layout
@@ -111,12 +119,17 @@ class Elimination:
                 return ratio * known
         return None
 
-    def _find_mass(self, matrix: Matrix, active: Indices) -> bool:
+    def _find_mass(self, matrix: Matrix, active: Indices, by: Backend) -> bool:
         masses = masses_of(self._layout)
-        self.mass = masses.find(self._unknowns, self.column, matrix)
+        mass = masses.find(self._unknowns, self.column, matrix, by)
         # A field that stands alone adds no fill to the others, so only known factors help it.
-        if self.mass is None and (self._others or self.row != self.column):
-            self.mass = masses.add(self._unknowns, self.column, matrix, active)
+        if mass is None and (self._others or self.row != self.column):
+            self.close()
+            mass = masses.add(self._unknowns, self.column, matrix, active, by)
+        if mass is not None:
+            mass.users += 1
+        self.close()
+        self.mass = mass
         self._ratio: Any = None if self.mass is None else self.mass.ratio(matrix)
         return self.mass is not None
 
@@ -162,15 +175,20 @@ class Eliminations:
         self._tried: dict[Any, Elimination | None] = {}
         self.steps: list[Elimination] = []
 
-    def reduce(self, matrix: Matrix, active: Indices) -> tuple[Matrix, Indices]:
+    def reduce(self, matrix: Matrix, active: Indices, by: Backend) -> tuple[Matrix, Indices]:
         """What is left to factorise, and its active unknowns."""
         self.steps = []
-        while self._is_large.any() and (reduced := self._next(matrix, active)) is not None:
+        while self._is_large.any() and (reduced := self._next(matrix, active, by)) is not None:
             matrix, active = reduced, active.copy()
             active[self._unknowns.layout.indices(self.steps[-1].column)] = False
         return matrix, active
 
-    def _next(self, matrix: Matrix, active: Indices) -> Matrix | None:
+    def close(self) -> None:
+        for step in self._tried.values():
+            if step is not None:
+                step.close()
+
+    def _next(self, matrix: Matrix, active: Indices, by: Backend) -> Matrix | None:
         coupled, space = coupled_blocks(matrix, self._unknowns), self._unknowns.space
         path = tuple((step.row, step.column) for step in self.steps)
         for row in np.flatnonzero(self._is_large).tolist():
@@ -183,8 +201,9 @@ class Eliminations:
             new = Elimination(self._unknowns, row, held[0] if is_swap else row)
             if (step := self._tried.setdefault(key, new)) is None:
                 continue
-            if (reduced := step.reduce(matrix, active, coupled)) is not None:
+            if (reduced := step.reduce(matrix, active, coupled, by)) is not None:
                 self.steps.append(step)
                 return reduced
+            step.close()
             self._tried[key] = None
         return None

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx.linear.direct.backend import Backend, Factors
+from ebm_dolfinx.linear.direct.scaling import survey
+from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
-from ebm_dolfinx.linear.frontal.factors import Factors
-from ebm_dolfinx.linear.frontal.scaling import survey
-from ebm_dolfinx.linear.frontal.unknowns import Unknowns
 from ebm_dolfinx.system.layout import Layout
 
 #: Two assemblies of one form differ by less than this share of a row.
@@ -73,14 +73,19 @@ def _divided(mass: Matrix, columns: Matrix) -> Matrix:
 
 
 class Mass:
-    """The real factors of a block. They serve its multiples, in any field, stage and step."""
+    """The real factors of a block. They serve its multiples, in any field, stage and step.
+
+    Attributes:
+        users: How many eliminations hold it.
+    """
 
     def __init__(self, layout: Layout, block: int):
         own = Layout(layout.comm, [layout.blocks[block]], layout.dimension)
         self.unknowns = Unknowns(own)
         self.factors = Factors(self.unknowns, apart=True)
+        self.users = 0
 
-    def factor(self, matrix: Matrix, active: Indices) -> bool:
+    def factor(self, matrix: Matrix, active: Indices, by: Backend) -> bool:
         """Collective."""
         trace = np.array([matrix.diagonal().sum()], complex)
         (trace,) = total(self.unknowns.layout.comm, trace.view(float)).view(complex)
@@ -91,7 +96,7 @@ class Mass:
         self._image = real @ self.unknowns.probe
         if self.ratio(matrix) is None:
             return False
-        return self.factors.factor(real, active, survey(real, self.unknowns))
+        return self.factors.factor(real, active, survey(real, self.unknowns), by)
 
     def ratio(self, matrix: Matrix) -> Any:
         """What multiple of this the matrix is, or None. Collective."""
@@ -103,6 +108,12 @@ class Mass:
             return self.factors.solve(rhs)
         return self.factors.solve(rhs.real) + 1j * self.factors.solve(rhs.imag)
 
+    def release(self) -> None:
+        """The last user frees the factors. Collective."""
+        self.users -= 1
+        if not self.users:
+            self.factors.close()
+
 
 class Masses:
     """Those that some solver on a layout still uses. All methods are collective."""
@@ -111,21 +122,25 @@ class Masses:
         self._used: weakref.WeakValueDictionary[Any, Mass] = weakref.WeakValueDictionary()
         self._serials = itertools.count()
 
-    def find(self, unknowns: Unknowns, block: int, matrix: Matrix) -> Mass | None:
+    def find(self, unknowns: Unknowns, block: int, matrix: Matrix, by: Backend) -> Mass | None:
         """The one of which `matrix` is a multiple."""
-        used = dict(self._used)
+        kind, comm = (unknowns.space(block), by.frontal, by.prefix), unknowns.layout.comm
+        used = {key[1]: mass for key, mass in self._used.items() if key[0] == kind and mass.users}
         # Ranks collect their garbage at different times.
-        for key in sorted(set.intersection(*unknowns.layout.comm.allgather(set(used)))):
-            if key[0] == unknowns.space(block) and used[key].ratio(matrix) is not None:
-                return used[key]
+        for serial in sorted(comm.allreduce(set(used), op=set.intersection)):
+            if used[serial].ratio(matrix) is not None:
+                return used[serial]
         return None
 
-    def add(self, unknowns: Unknowns, block: int, matrix: Matrix, active: Indices) -> Mass | None:
+    def add(
+        self, unknowns: Unknowns, block: int, matrix: Matrix, active: Indices, by: Backend
+    ) -> Mass | None:
         """None if the matrix is singular, or no multiple of a real one."""
         mass = Mass(unknowns.layout, block)
-        if not mass.factor(matrix, active):
+        if not mass.factor(matrix, active, by):
+            mass.factors.close()
             return None
-        self._used[unknowns.space(block), next(self._serials)] = mass
+        self._used[(unknowns.space(block), by.frontal, by.prefix), next(self._serials)] = mass
         return mass
 
 

@@ -8,8 +8,8 @@ from scipy.sparse import csgraph
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
-from ebm_dolfinx.linear.frontal.unknowns import Unknowns
 from ebm_dolfinx.linear.units import Scales, power_of_two
 
 #: Assembly leaves a symmetric form asymmetric by less than this share of a row.
@@ -28,6 +28,10 @@ class Survey(NamedTuple):
     sizes: Array
     signs: Array
     scales: Scales
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.sizes).all())
 
     def undetermined(self, rows: Indices, columns: Indices) -> Indices:
         """The groups with more unknowns than equations to go round, given how many each has."""

@@ -7,17 +7,18 @@ import numpy as np
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.assembly import Pins, index_arrays
+from ebm_dolfinx.linear.direct.backend import Backend, Factors
+from ebm_dolfinx.linear.direct.elimination import Elimination, Eliminations
+from ebm_dolfinx.linear.direct.scaling import survey
+from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
-from ebm_dolfinx.linear.frontal.elimination import Elimination, Eliminations
-from ebm_dolfinx.linear.frontal.factors import Factors, Work
-from ebm_dolfinx.linear.frontal.scaling import survey
-from ebm_dolfinx.linear.frontal.unknowns import Unknowns
+from ebm_dolfinx.linear.frontal.factors import Work
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.slab.sparse import Pattern, are_equal
 from ebm_dolfinx.system.layout import Layout
 
 
-class FrontalSolver:
+class DirectSolver:
     """Solves with a matrix on `copies` copies of a layout. All methods are collective.
 
     If `is_complex`, there is one copy, and vectors have a real and an imaginary row.
@@ -49,13 +50,21 @@ class FrontalSolver:
         self.removed: list[Elimination] = []
 
     @property
-    def work(self) -> Work:
+    def work(self) -> Work | None:
         """A mass matrix adds to each solve, but is not factorised again."""
-        products, entries = self._factors.work
-        masses = sum(step.mass.factors.work.entries for step in self.removed if step.mass)
-        return Work(products, entries + (2 if self._type is complex else 1) * masses)
+        masses = [step.mass.factors.work for step in self.removed if step.mass]
+        if (own := self._factors.work) is None:
+            return None
+        more = sum(work.entries for work in masses if work is not None)
+        return Work(own.products, own.entries + (2 if self._type is complex else 1) * more)
 
-    def factor(self, pieces: list[Piece], single: bool, eliminates: bool) -> Array | None:
+    @property
+    def is_frontal(self) -> bool:
+        return self._factors.is_frontal
+
+    def factor(
+        self, pieces: list[Piece], by: Backend, single: bool, eliminates: bool
+    ) -> Array | None:
         """The error of a test solve, in units that suit each field; None without factors."""
         kinds = "dz" if self._type is complex else "ds" if single else "d"
         entries = sum(piece.values.size for piece in pieces)
@@ -65,14 +74,16 @@ class FrontalSolver:
         unknowns, matrix = self._unknowns, self._assembled(pieces)
         blocks = survey(matrix, unknowns)
         self.undetermined = blocks.undetermined(*self._members)
-        if self.undetermined.any() or not np.isfinite(blocks.sizes).all():
+        if self.undetermined.any() or not blocks.is_finite:
             return None
         rest, active = matrix, self._active
         if eliminates:
-            rest, active = self._eliminations.reduce(matrix, active)
+            rest, active = self._eliminations.reduce(matrix, active, by)
             self.removed = self._eliminations.steps
+        else:
+            self._eliminations.close()
         left = survey(rest, unknowns) if self.removed else blocks
-        if not self._factors.factor(rest, active, left, single):
+        if not self._factors.factor(rest, active, left, by, single):
             return None
         scale = blocks.scales.at(*unknowns.labels)[1]
         x = scale * unknowns.probe * self._active
@@ -97,6 +108,10 @@ class FrontalSolver:
         if len(fixed):
             solution[:, fixed] = given[:, dropped]
         return solution
+
+    def close(self) -> None:
+        self._factors.close()
+        self._eliminations.close()
 
     def _solve(self, rhs: Any) -> Any:
         if not self.removed:
