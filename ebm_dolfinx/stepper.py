@@ -6,7 +6,8 @@ from typing import Any, Self
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._threads import single_threaded
-from ebm_dolfinx.linear.capacity import factors_fit
+from ebm_dolfinx.linear import options
+from ebm_dolfinx.linear.capacity import prefers_multigrid
 from ebm_dolfinx.model.base import BaseModel, system_of
 from ebm_dolfinx.model.observables import observers
 from ebm_dolfinx.reduction.indicator import indicator_for
@@ -45,7 +46,7 @@ class Stepper:
         project_start: Whether to move the start onto the constraints and the Dirichlet data,
             however far that is.
         iterative: Whether to use Krylov and multigrid in place of factorisations. By default
-            they are used if the factors would not fit the memory.
+            they are used if, by an estimate, factors would be slower or would not fit the memory.
         petsc_options: Options for the SNES and its KSP. Those that begin with "spatial_" go to
             the solver of spatial size. The command line overrides them.
         petsc_options_prefix: A prefix for all these options in PETSc's database.
@@ -93,7 +94,10 @@ class Stepper:
             petsc_options_prefix or "",
         )
         if iterative is None:
-            settings.iterative = not factors_fit(system, settings.degree)
+            by_time = not options.concern_solves(settings.prefix, settings.petsc_options)
+            settings.iterative = prefers_multigrid(
+                system, settings.degree, settings.adaptive, by_time
+            )
         if t0 is None:
             t0 = next((float(clock.value) for clock in system.clocks()), 0.0)
         if not math.isfinite(real_number(t0)):

@@ -101,9 +101,10 @@ used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesi
 resource.setrlimit(resource.RLIMIT_AS, (used + 300 * 10**6, resource.RLIM_INFINITY))
 with pytest.raises(ebm.EBMError, match="not enough memory.*iterative=True"):
     ebm.solve(model, [0, 1e-4], **options)
+assert ebm.solve(model, [0, 1e-4], **options | {"iterative": None}).stats["krylov_iterations"]
 """
 
 
 @pytest.mark.skipif(WORLD.size > 1, reason="starts a process")
-def test_lack_of_memory_is_reported_as_that():
+def test_lack_of_memory_is_reported_as_that_and_by_default_avoided():
     run_python("-c", SHORT_OF_MEMORY)

@@ -100,3 +100,11 @@ def is_set(prefix: str, *names: str) -> bool:
 def any_set(prefix: str, *beginnings: str) -> bool:
     """Whether the database has an option that begins so."""
     return any(name.startswith(beginnings) for name in PETSc.Options(prefix or None).getAll())
+
+
+def concern_solves(prefix: str, given: Mapping[str, Any]) -> bool:
+    """Whether these options, or PETSc's, choose or tune a solver that factors would serve."""
+    read_command_line()
+    names = "pc_type", "spatial_pc_type", "spatial_ksp_type", "spatial_pc_factor_", "spatial_mat_"
+    with defaults(prefix, given):
+        return any_set(prefix, *names)
