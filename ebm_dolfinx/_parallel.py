@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -164,6 +164,14 @@ def _abort(error: BaseException) -> None:
         flush=True,
     )
     os._exit(1)
+
+
+def exchange(comm: MPI.Comm, letters: Mapping[int, Any], senders: Sequence[int]) -> list[Any]:
+    """Send each letter to its rank, and give those of `senders`. Only these ranks take part."""
+    requests = [comm.isend(letter, rank) for rank, letter in letters.items()]
+    received = [comm.recv(source=rank, tag=0) for rank in senders]
+    MPI.Request.waitall(requests)
+    return received
 
 
 def route(comm: MPI.Comm, destinations: Indices) -> Callable[..., Any]:

@@ -99,6 +99,17 @@ def heat_and_reservoir(domain):
     return ebm.interconnect(body, tank, [("wall", "pipe")]), u
 
 
+def cahn_hilliard(u):
+    w = fem.Function(u.function_space, name="w")
+    return ebm.Model(
+        z1=u,
+        z3=w,
+        energy=(0.01 * inner(grad(u), grad(u)) / 2 + (u**2 - 1) ** 2 / 4) * dx,
+        j=lambda e, phi: (e[w] * phi[u] - e[u] * phi[w]) * dx,
+        r=lambda e, phi: 0.5 * inner(grad(e[w]), grad(phi[w])) * dx,
+    )
+
+
 FAMILIES = [elastic, flow, biot_in_one_space, maxwell, eddy_currents, heat_and_reservoir]
 
 
@@ -164,6 +175,16 @@ def test_hopeless_solve_gives_up_early_and_factors_take_over_if_they_fit(monkeyp
     monkeypatch.setattr(capacity, "memory", lambda: 1e6)
     with pytest.raises(ebm.ConvergenceError, match=r"residual was left.*would not fit the memory"):
         run(hopeless, domain, iterative=True, check_start=False)
+
+
+@pytest.mark.parametrize("family", [lambda u: heat(u, "z2"), cahn_hilliard])
+def test_iterations_hardly_depend_on_the_ranks(family):
+    counts = []
+    for comm in MPI.COMM_SELF, WORLD:
+        u = function(mesh.create_unit_cube(comm, 10, 10, 10), values=bump)
+        solution = ebm.solve(family(u), [0, 0.01], iterative=True, check_start=False)
+        counts.append(solution.stats["krylov_iterations"])
+    assert 0 < counts[1] <= 1.2 * counts[0]
 
 
 def test_model_too_large_for_the_memory_is_iterated_unless_the_user_chose(monkeypatch):

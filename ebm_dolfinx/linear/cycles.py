@@ -8,7 +8,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array, Matrix
@@ -20,6 +19,10 @@ Map = Callable[[Array], Array]
 
 #: A smoother that leaves less than this share of a smooth and of a rough error needs no levels.
 _SMOOTHED = 0.2
+#: The error of an eliminated field's solve enters all others, so it must leave less than this.
+_CLOSELY = 0.02
+#: The degrees of the polynomials that are tried for that. Any other field gets only the first.
+_DEGREES = 6, 12, 24
 #: Components whose coupling is below this share of the matrix are solved as if they had none.
 _WEAK_COUPLING = 0.1
 #: Raises the diagonal off a null space such as a pressure's constant. Much less would cost the
@@ -30,6 +33,14 @@ _PROJECTED_SHIFT = 1e-12
 #: Entries of a transfer below this share of their row are zeros with round-off.
 _ROUND_OFF = 1e-12
 
+#: Unlike Gauss-Seidel's method, it is the same however the mesh is cut into ranks.
+_POLYNOMIAL = {
+    "ksp_type": "chebyshev",
+    "ksp_chebyshev_esteig": "0.9,0,0,1.1",
+    "ksp_norm_type": "none",
+    "ksp_convergence_test": "skip",
+    "pc_type": "jacobi",
+}
 _SMOOTHER = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 2}
 _GAMG = {
     "ksp_type": "preonly",
@@ -68,9 +79,19 @@ class Cycles:
         return self._own(parts.petsc_matrix(self._comm, rows, owned_columns, width))
 
     def inverse(
-        self, rows: Matrix, part: parts.Part, space: Space | None, is_free: Array, prefix: str
+        self,
+        rows: Matrix,
+        part: parts.Part,
+        space: Space | None,
+        is_free: Array,
+        prefix: str,
+        closely: bool,
     ) -> tuple[Map, bool]:
-        """The map, and whether the matrix is like a mass matrix. Empty rows stay out of it."""
+        """The map, and whether the matrix is like a mass matrix. Empty rows stay out of it.
+
+        Args:
+            closely: Whether it is worth more work to solve with a mass matrix well.
+        """
         diagonal = rows.diagonal(part.first)
         sign = np.where(diagonal < 0, -1.0, 1.0)
         if (diagonal < 0).any():
@@ -80,24 +101,32 @@ class Cycles:
         width, motions = 1, None
         if space is not None and space.is_nodal and self._keeps_coupling(rows, space.width):
             width, motions = space.width, space.rigid_motions
-        rows = rows + parts.diagonal_at(added, part)
+        rows = parts.with_diagonal(rows, added, part.first)
         if width > 1 and rows.nnz:
             # GAMG takes the blocks of the nodes to be whole.
-            rows = sp.csr_array(rows.tobsr((width, width)))
+            rows = parts.with_whole_nodes(rows, width)
         mat = self.matrix(rows, part.size, width)
         del rows
         sign *= is_free
-        cycle = self._solver(mat, prefix + "smoother_", _SMOOTHER)
         transfers, smooth = [], is_free * 1.0
         if space is not None and space.has_curl:
             transfers = [t for aux in space.auxiliary for t in self._transfers(aux, is_free)]
             gradient = self._map(transfers[0].mult, *transfers[0].createVecs())
             smooth = gradient(self._rough(space.auxiliary[0].owned_columns))
         product = self._map(mat.mult, *mat.createVecs())
-        is_mass = all(
-            self._mean(abs(cycle(product(probe)) - probe)) <= _SMOOTHED * self._mean(abs(probe))
-            for probe in (smooth, is_free * self._rough(part.size))
-        )
+        probes = smooth, is_free * self._rough(part.size)
+
+        def leaves(smoother: Map) -> float:
+            errors = ((smoother(product(probe)) - probe, probe) for probe in probes)
+            shares = [self._mean(abs(e)) / (self._mean(abs(p)) or 1.0) for e, p in errors]
+            return float(np.max(shares))
+
+        cycle, left = self._polynomial(mat, prefix + "smoother_", leaves, closely)
+        if not left <= _SMOOTHED:
+            # This one also suits a flow, and a matrix that is not like a mass matrix.
+            cycle = self._solver(mat, prefix + "smoother_", _SMOOTHER)
+            left = leaves(cycle)
+        is_mass = left <= _SMOOTHED
         if transfers and not is_mass:
             cycle = self._auxiliary_cycle(mat, transfers, cycle, product, prefix)
         elif not is_mass or _is_tuned(prefix):
@@ -109,20 +138,32 @@ class Cycles:
     ) -> Map:
         """For fields on the same nodes, with `width` unknowns at each."""
         added = self._shift * rows.diagonal(part.first) + (is_free == 0)
-        mat = self.matrix(rows + parts.diagonal_at(added, part), part.size, width)
+        mat = self.matrix(parts.with_diagonal(rows, added, part.first), part.size, width)
         blocked = self._own(mat.convert("baij", PETSc.Mat()))
-        cycle = self._solver(
-            blocked, prefix, multigrid.NODAL_CYCLE, lambda pc: multigrid.build_levels(pc, mat)
-        )
+        settings = multigrid.nodal_cycle(self._comm.size)
+        cycle = self._solver(blocked, prefix, settings, lambda pc: multigrid.build_levels(pc, mat))
         return lambda rhs: is_free * cycle(rhs)
+
+    def _polynomial(
+        self, mat: PETSc.Mat, prefix: str, leaves: Callable[[Map], float], closely: bool
+    ) -> tuple[Map, float]:
+        """Chebyshev's iteration and the share of an error that it leaves, unless the user chose."""
+        if _is_tuned(prefix):
+            return np.copy, np.inf
+        ksp = self._ksp(mat, prefix, _POLYNOMIAL)
+        smoother = self._map(ksp.solve, *mat.createVecs())
+        for degree in _DEGREES if closely else _DEGREES[:1]:
+            ksp.setTolerances(max_it=degree)
+            if (left := leaves(smoother)) <= _CLOSELY:
+                break
+        return smoother, left
 
     def _keeps_coupling(self, rows: Matrix, width: int) -> bool:
         """Whether components are coupled as in elasticity. Weak coupling is dropped in place."""
         if width == 1:
             return False
-        components = (np.arange(max(rows.shape)) % width).astype(np.int8)
-        own = np.repeat(components[: rows.shape[0]], np.diff(rows.indptr))
-        couples, sizes = components[rows.indices] != own, abs(rows.data)
+        own = np.repeat((np.arange(rows.shape[0]) % width).astype(np.int8), np.diff(rows.indptr))
+        couples, sizes = rows.indices % width != own, abs(rows.data)
         across, whole = total(self._comm, np.array([sizes.sum(where=couples), sizes.sum()]))
         if across > _WEAK_COUPLING * whole:
             return True
@@ -153,7 +194,7 @@ class Cycles:
         rows.data[abs(rows.data) < _ROUND_OFF * sizes] = 0.0
         rows.eliminate_zeros()
         _, owned, width = auxiliary
-        return [self.matrix(rows[:, i::width], owned // width) for i in range(width)]
+        return [self.matrix(parts.component(rows, i, width), owned // width) for i in range(width)]
 
     def _auxiliary_cycle(
         self, mat: PETSc.Mat, transfers: list[PETSc.Mat], smoother: Map, product: Map, prefix: str
@@ -181,19 +222,22 @@ class Cycles:
         added = _PROJECTED_SHIFT * terms.array_r + (terms.array_r == 0)
         for item in (sizes, terms, diagonal):
             item.destroy()
-        rows = rows + sp.diags_array(added, offsets=first, shape=rows.shape)
-        cycle = self._multigrid(self.matrix(sp.csr_array(rows), last - first), None, prefix)
+        rows = parts.with_diagonal(rows, added, first)
+        cycle = self._multigrid(self.matrix(rows, last - first), None, prefix)
         up = self._map(transfer.mult, *transfer.createVecs())
         down = self._map(transfer.multTranspose, *transfer.createVecs()[::-1])
         return lambda rhs: up(cycle(down(rhs)))
 
-    def _solver(
+    def _solver(self, mat: PETSc.Mat, *arguments: Any) -> Map:
+        return self._map(self._ksp(mat, *arguments).solve, *mat.createVecs())
+
+    def _ksp(
         self,
         mat: PETSc.Mat,
         prefix: str,
         settings: Mapping[str, Any],
         prepare: Callable[[PETSc.PC], None] | None = None,
-    ) -> Map:
+    ) -> PETSc.KSP:
         ksp = self._own(PETSc.KSP().create(self._comm))
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(mat)
@@ -203,7 +247,7 @@ class Cycles:
                 prepare(ksp.pc)
             ksp.setUp()
             ksp.pc.setUpOnBlocks()
-        return self._map(ksp.solve, *mat.createVecs())
+        return ksp
 
     def _map(self, apply: Callable[..., None], source: PETSc.Vec, target: PETSc.Vec) -> Map:
         self._own(source), self._own(target)

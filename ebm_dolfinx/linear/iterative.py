@@ -134,7 +134,7 @@ class Iterative:
 
     def _remove(self, blocks: Blocks, field: Field, lifts: dict[Field, Matrix]) -> None:
         prefix = f"{self._prefix}fieldsplit_{field.block}_"
-        solve, _ = self._inverse_of(blocks.owned_rows(field, field), field, prefix)
+        solve, _ = self._inverse_of(blocks.owned_rows(field, field), field, prefix, closely=True)
         del blocks.of[field, field]
         beside = {}
         for other, lift in lifts.items():
@@ -187,7 +187,7 @@ class Iterative:
         """
         if self.uses_users_form and (given := self._given(field)) is not None:
             return [given]
-        matrices = [blocks.owned_rows(field, field)]
+        matrices, first = [blocks.owned_rows(field, field)], field.part.first
         for leader, (mass, stiffness) in weights.items():
             if (field, leader) not in blocks.of or (leader, field) not in blocks.of:
                 continue
@@ -197,7 +197,7 @@ class Iterative:
                 weighted = parts.scaled(right, -weight, None)
                 term = parts.matrix_product(self._layout.comm, left, weighted, field.part.size)
                 if weight is stiffness:
-                    term = parts.diagonal_at(term.diagonal(field.part.first), field.part)
+                    term = parts.diagonal_at(term.diagonal(first), first, term.shape[1])
                 terms.append(term)
             matrices = [matrices[0] + terms[0], matrices[-1] + terms[-1]][
                 : max(len(matrices), len(terms))
@@ -256,11 +256,13 @@ class Iterative:
         mass = np.max([mass, _SHARED_MASS * mean, _NO_MASS * size], axis=0)
         return _Weights(sign / mass, sign / np.maximum(size - mass, _LEAST_STIFFNESS * size))
 
-    def _inverse_of(self, rows: Matrix, field: Field, prefix: str) -> tuple[Map, bool]:
+    def _inverse_of(
+        self, rows: Matrix, field: Field, prefix: str, closely: bool = False
+    ) -> tuple[Map, bool]:
         is_free = self._is_free[field.part.owned]
         if anywhere(self._layout.comm, (is_free & (rows.diagonal(field.part.first) == 0)).any()):
             raise SlabFailure(f"multigrid finds no diagonal to work with for {field.name}")
-        return self._cycles.inverse(rows, field.part, field.space, is_free, prefix)
+        return self._cycles.inverse(rows, field.part, field.space, is_free, prefix, closely)
 
     def _set_up_border(self, rows: Matrix, columns: Matrix) -> None:
         """The fields' response to each lumped unknown, and the dense Schur complement."""

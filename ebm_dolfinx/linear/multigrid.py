@@ -4,18 +4,22 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx.linear import options
-from ebm_dolfinx.linear.parts import petsc_matrix, rows_of
+from ebm_dolfinx.linear.parts import petsc_matrix, rows_of, with_diagonal
 
-NODAL_CYCLE: dict[str, Any] = {
-    "ksp_type": "preonly",
-    "pc_type": "mg",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
-}
+
+def nodal_cycle(ranks: int) -> dict[str, Any]:
+    """Its options. The ranks' ILU factors overlap, or iterations would double from one rank on."""
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "mg",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "asm" if ranks > 1 else "bjacobi",
+    }
 
 
 def build_levels(pc: PETSc.PC, mat: PETSc.Mat) -> None:
@@ -25,6 +29,7 @@ def build_levels(pc: PETSc.PC, mat: PETSc.Mat) -> None:
         pc.setFromOptions()
     matrices = [mat]
     for level in reversed(range(1, pc.getMGLevels())):
+        _overlap(pc.getMGSmoother(level), matrices[-1])
         interpolation = pc.getMGInterpolation(level)
         matrices.append(matrices[-1].ptap(interpolation))
         blocked = matrices[-1].convert("baij", PETSc.Mat())
@@ -34,6 +39,21 @@ def build_levels(pc: PETSc.PC, mat: PETSc.Mat) -> None:
             item.destroy()
     for matrix in matrices[1:]:
         matrix.destroy()
+
+
+def _overlap(smoother: PETSc.KSP, mat: PETSc.Mat) -> None:
+    """By one layer of nodes. PETSc would find it with arrays as long as the whole mesh."""
+    smoother.setFromOptions()
+    if smoother.pc.getType() == "asm" and not options.is_set(smoother.prefix, "pc_asm_overlap"):
+        width, (first, last) = mat.getBlockSize(), mat.getOwnershipRange()
+        own = np.arange(first // width, last // width, dtype=PETSc.IntType)
+        near = np.union1d(own, mat.getValuesCSR()[1] // width)
+        sets = [PETSc.IS().createBlock(width, nodes, PETSc.COMM_SELF) for nodes in (near, own)]
+        smoother.pc.setASMOverlap(0)
+        smoother.pc.setASMLocalSubdomains(1, sets[:1], sets[1:])
+        for item in sets:
+            item.destroy()
+    smoother.destroy()
 
 
 def _coarsen_nodes(pc: PETSc.PC, mat: PETSc.Mat) -> None:
@@ -70,5 +90,5 @@ def _graph_laplacian(mat: PETSc.Mat) -> PETSc.Mat:
     weights.sum_duplicates()
     first = mat.getOwnershipRange()[0] // width
     # A node's weight to itself cancels, but for a trace that keeps a pinned node regular.
-    degrees = sp.diags_array((1 + 1e-8) * weights.sum(axis=1), offsets=first, shape=shape)
-    return petsc_matrix(mat.comm, sp.csr_array(degrees - weights), shape[0])
+    laplacian = with_diagonal(-weights, (1 + 1e-8) * weights.sum(axis=1), first)
+    return petsc_matrix(mat.comm, laplacian, shape[0])

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._parallel import exchange
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.system.layout import Layout
 
@@ -19,12 +20,14 @@ class Part(NamedTuple):
         local: Their places in a local vector: the owned ones, then the ghosts.
         numbers: The global number of each.
         bounds: Each rank's first number, and the count of all.
+        neighbours: As in `Layout`.
     """
 
     local: Indices
     numbers: Indices
     bounds: Indices
     rank: int
+    neighbours: tuple[list[int], list[int]]
 
     @property
     def size(self) -> int:
@@ -51,7 +54,7 @@ def part_of(layout: Layout, owned: Indices) -> Part:
     numbers = layout.with_ghosts(numbers)
     ghosts = layout.size + np.flatnonzero(numbers[layout.size :] >= 0)
     local = np.concatenate([owned, ghosts[np.argsort(numbers[ghosts])]])
-    return Part(local, numbers[local].astype(PETSc.IntType), bounds, rank)
+    return Part(local, numbers[local].astype(PETSc.IntType), bounds, rank, layout.neighbours)
 
 
 def first_number(comm: MPI.Comm, count: int) -> int:
@@ -74,16 +77,14 @@ def owned_rows(comm: MPI.Comm, block: Matrix, rows: Part, columns: Part) -> Matr
     ghosts = block[rows.size :].tocoo()
     numbers = rows.numbers[rows.size + ghosts.row]
     owners = np.searchsorted(rows.bounds, numbers, side="right") - 1
-    letters: list[Any] = [None] * comm.size
-    for owner in np.unique(owners).tolist():
-        letters[owner] = [array[owners == owner] for array in (numbers, ghosts.col, ghosts.data)]
+    entries = np.array([numbers, ghosts.col, ghosts.data], float)
+    letters = {owner: entries[:, owners == owner] for owner in rows.neighbours[0]}
+    i, j, values = np.hstack([entries[:, :0], *exchange(comm, letters, rows.neighbours[1])])
     mine = block[: rows.size]
-    if received := [letter for letter in comm.alltoall(letters) if letter is not None]:
-        i, j, values = map(np.concatenate, zip(*received))
-        mine.sort_indices()
-        places = (i - rows.first).astype(j.dtype), j
-        mine = mine + sp.csr_array((values, places), mine.shape)
-    return mine
+    # SciPy would add unsorted rows through arrays of the global width.
+    mine.sort_indices()
+    places = (i - rows.first).astype(mine.indices.dtype), j.astype(mine.indices.dtype)
+    return mine + sp.csr_array((values, places), mine.shape) if len(values) else mine
 
 
 def petsc_matrix(comm: Any, rows: Matrix, owned_columns: int, width: int = 1) -> PETSc.Mat:
@@ -106,10 +107,34 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
     return result
 
 
-def diagonal_at(values: Array, part: Part) -> Matrix:
-    """The owned rows of a diagonal matrix, with global columns."""
-    start = np.arange(part.size + 1, dtype=PETSc.IntType)
-    return sp.csr_array((values, part.numbers[: part.size], start), (part.size, part.bounds[-1]))
+def diagonal_at(values: Array, first: int, size: int) -> Matrix:
+    """The rows of a diagonal matrix from `first` on, with global columns."""
+    start = np.arange(len(values) + 1, dtype=PETSc.IntType)
+    return sp.csr_array((values, first + start[:-1], start), (len(values), size))
+
+
+def with_diagonal(rows: Matrix, values: Array, first: int) -> Matrix:
+    """Owned rows with global columns, plus these values on the diagonal."""
+    rows.sum_duplicates()
+    return rows + diagonal_at(values, first, rows.shape[1])
+
+
+def with_whole_nodes(rows: Matrix, width: int) -> Matrix:
+    """The same rows, with zeros that fill the block between any two nodes that are coupled."""
+    nodes, places = np.unique(rows.indices // width, return_inverse=True)
+    columns = (places * width + rows.indices % width).astype(rows.indices.dtype)
+    near = sp.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], len(nodes) * width))
+    near = sp.csr_array(near.tobsr((width, width)))
+    columns = nodes[near.indices // width] * width + near.indices % width
+    return sp.csr_array((near.data, columns, near.indptr), rows.shape)
+
+
+def component(rows: Matrix, i: int, width: int) -> Matrix:
+    """The columns i, i + width and so on. SciPy's slices take arrays of the global width."""
+    is_kept = rows.indices % width == i
+    start = np.append(0, np.cumsum(is_kept))[rows.indptr]
+    entries = rows.data[is_kept], rows.indices[is_kept] // width, start
+    return sp.csr_array(entries, (rows.shape[0], rows.shape[1] // width))
 
 
 def summed(layout: Layout, part: Part, shares: Array) -> Array:

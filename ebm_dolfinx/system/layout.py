@@ -103,6 +103,9 @@ class Layout:
 
     A *group* is a set of unknowns with one physical unit: a block, or a part of a mixed one.
     Sizes and errors are always judged group by group.
+
+    Attributes:
+        neighbours: The ranks that own this rank's ghosts, and those that read its unknowns.
     """
 
     def __init__(self, comm: MPI.Comm, blocks: Sequence[Block], dimension: int = 2):
@@ -121,6 +124,7 @@ class Layout:
         self.sizes_by_rank = np.array(comm.allgather(sizes))
         self.global_size = int(self.sizes_by_rank.sum())
         self.offset = int(self.sizes_by_rank[: comm.rank].sum())
+        self.neighbours: tuple[list[int], list[int]] = [], []
         self._index_map = self._create_index_map() if comm.size > 1 else None
         self._buffers: dict[int, Any] = {}
         self.differential = self.mask("z1", "z2")
@@ -227,6 +231,10 @@ class Layout:
         readers.array[self.size :] = 1.0
         readers.scatter_reverse(la.InsertMode.add)
         self._shared = np.flatnonzero(readers.array[: self.size])
+        read = np.unique(index_map.owners).tolist()
+        graph = MPI.Intracomm(self.comm).Create_dist_graph([self.comm.rank], [len(read)], read)
+        self.neighbours = read, sorted(graph.Get_dist_neighbors()[0])
+        graph.Free()
         return index_map
 
     def _buffer(self, vectors: Array) -> tuple[Any, Array]:
