@@ -15,3 +15,5 @@ Field: TypeAlias = Any
 EPSILON = float(np.finfo(np.float64).eps)
 #: Keeps a scale from being zero, with room to multiply and divide before it underflows.
 TINY = 1e-280
+#: Round-off is measured by a random sample, which the real thing may exceed by this factor.
+NOISE_MARGIN = 8.0

@@ -28,8 +28,8 @@ class Stepper:
         degree: The polynomial degree k in time, from 1 to 10. Odd degrees suit constraints best.
         damping: From 0, the paper's scheme of order 2k at the nodes, to 1, which is L-stable and
             of order 2k - 1. What it takes is booked as the loss "damping". By default fixed steps
-            are undamped, and adaptive ones are damped from when they begin to ring; a model
-            without r then still keeps its energy.
+            are undamped, and adaptive ones are damped only while they ring, at a loss of at most
+            1% of r's.
         rtol, atol: With either, steps adapt. The error that a step leaves in each z1 and z2
             field is kept below `atol + rtol * size`. Without `atol`, `size` is the largest
             magnitude that the field has had; with it, the present one, and for a lumped or matrix

@@ -265,14 +265,17 @@ def test_decay_is_solved_accurately_however_small_and_goes_on_to_nothing():
 
 @pytest.mark.parallel
 def test_ripple_on_a_background_is_held_closer_than_the_background():
-    def error(**options):
+    def error(rate, **options):
         u = function(square(6), values=lambda x: 300 + x[0])
-        start = u.x.array - 300
-        model = ebm.Model(z1=u, energy=-((u - 300) ** 2) / 2 * dx, r=lambda e, f: e[u] * f[u] * dx)
+        start, stiffness = u.x.array - 300, fem.Constant(u.function_space.mesh, -rate)
+        energy = stiffness * (u - 300) ** 2 / 2 * dx
+        model = ebm.Model(z1=u, energy=energy, r=lambda e, f: e[u] * f[u] * dx)
         ebm.solve(model, [0, 3], rtol=1e-6, degree=1, **options)
-        return distance(u, 300 + np.exp(3) * start)
+        return distance(u, 300 + np.exp(3 * rate) * start)
 
-    assert error() < error(atol=1e-300) / 5
+    assert error(-1.0) < error(-1.0, atol=1e-300) / 5
+    # One that grows is held to its own size.
+    assert max(error(1.0), error(1.0, atol=1e-300)) < 1e-6 * np.exp(3)
 
 
 def test_decay_into_the_round_off_of_h():

@@ -237,7 +237,7 @@ def below_round_off():
         ("slab.tables.extrapolation", lambda k, ratio: np.eye(k), adaptive, "iterations"),
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
         ("stepping.control._EASY", 1000, adaptive, "factorizations"),
-        ("stepping.adaptive._NOISE_MARGIN", 0, below_round_off, "steps"),
+        ("stepping.adaptive.NOISE_MARGIN", 0, below_round_off, "steps"),
     ],
 )
 def test_heuristic_saves_work(name, switched_off, run, count, monkeypatch):

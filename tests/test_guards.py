@@ -70,8 +70,7 @@ def test_last_check_stops_a_slab_that_the_solver_got_wrong(monkeypatch, factor):
     solve = SlabSolver.solve
 
     def faulty(self, *arguments, **options):
-        solved = solve(self, *arguments, **options)
-        return solved._replace(x=solved.x * factor) if self.slab.t > 0.15 else solved
+        return solve(self, *arguments, **options) * (factor if self.slab.t > 0.15 else 1)
 
     monkeypatch.setattr(SlabSolver, "solve", faulty)
     u = function(square(), values=lambda x: np.cos(np.pi * x[0]))

@@ -12,13 +12,14 @@ from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.closure import closing_length
 from ebm_dolfinx.nonlinear.convergence import Goal, Scales, is_converged, is_too_slow
 from ebm_dolfinx.nonlinear.renewal import Renewal
-from ebm_dolfinx.nonlinear.report import Report
 from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.stepping.clock import same_instant, shared_step
-from ebm_dolfinx.stepping.control import Controller
+from ebm_dolfinx.stepping.control import Controller, Cost
+from ebm_dolfinx.stepping.damping import Damping, Kind
 from ebm_dolfinx.stepping.pace import Pace
 
-CHEAP, COSTLY = Report(3, True, False), Report(3, False, False)
+CHEAP, COSTLY = Cost(3, True), Cost(3, False)
 
 
 @given(rate=st.floats(1e-4, 0.49), digits=st.integers(4, 14))
@@ -33,7 +34,13 @@ def test_geometric_iteration_stops_within_the_tolerance_and_not_much_later(rate,
 def test_stalled_or_lucky_corrections_prove_nothing():
     assert not is_converged([1.2e-8, 1.1e-8], 1e-8)
     assert not is_converged([1.0, 1e-9], 1e-14)
-    assert not is_converged([5e-9], 1e-8)
+
+
+def test_residual_confirms_only_if_each_group_falls_or_is_round_off():
+    noise = np.array([1e-16, 1e-30])
+    assert convergence.is_falling(np.array([[1e-16, 1e-9], [2e-16, 1e-12]]), noise)
+    assert not convergence.is_falling(np.array([[1.0, 1e-9], [1e-12, 0.9e-9]]), noise)
+    assert not convergence.is_falling(np.array([[0.0, 1e-20]]), noise)
 
 
 def test_patience_depends_on_what_new_factors_would_cost():
@@ -63,8 +70,8 @@ def test_scales_tell_round_off_from_nonsense():
     assert not scales.is_round_off(1e-8 * one, one)
     scales.noise = one
     assert not scales.is_round_off(0.5 * one, one)
-    assert scales.is_wild(1e15 * one, one)
-    assert not scales.is_wild(50 * one, one)
+    assert scales.is_far_off(1e15 * one, one)
+    assert not scales.is_far_off(50 * one, one)
 
 
 @given(slope=st.floats(1.5, 100), bend=st.floats(-1e-2, 1e-2))
@@ -146,3 +153,25 @@ def test_clock():
     assert not same_instant(0.0, 1e-20, 1.0)
     assert shared_step(0.3 - 0.2, 0.1, 0.2, 0.2) == 0.1
     assert shared_step(0.1 + 1e-10, 0.1, 1e6, 0.2) != 0.1
+
+
+def entry(r, damping):
+    return Entry(0.0, {"r": r, "damping": damping}, {}, {})
+
+
+def test_damping_may_take_a_hundredth_of_what_r_has_taken_and_never_gives():
+    damping = Damping()
+    damping.record(entry(100.0, 0.5))
+    assert damping.permits(entry(10.0, 0.59)) and not damping.permits(entry(10.0, 0.61))
+    assert not damping.permits(entry(10.0, -1e-20))
+
+
+@pytest.mark.parametrize(("kind", "most"), [(Kind.ALL, 10), (Kind.NONE, 12)])
+def test_ringing_that_never_ends_changes_the_scheme_ever_more_seldom(kind, most):
+    damping, changes = Damping(), 0
+    for _ in range(1000):
+        if damping.kind == Kind.NONE and not damping.is_waiting:
+            damping.begin(kind)
+            changes += 1
+        damping.record(entry(1.0, 0.0))
+    assert 5 < changes <= most

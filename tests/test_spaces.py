@@ -10,6 +10,7 @@ from helpers import (
     allen_cahn,
     boundary,
     bump,
+    dealt,
     distance,
     function,
     heat,
@@ -169,7 +170,9 @@ def test_field_on_a_submesh():
 
 @pytest.mark.three_ranks
 def test_mesh_with_fewer_cells_than_ranks(folder):
-    u = function(mesh.create_unit_interval(WORLD, 1), values=lambda x: 0.1 + 0 * x[0])
+    u = function(
+        mesh.create_unit_interval(WORLD, 1, partitioner=dealt), values=lambda x: 0.1 + 0 * x[0]
+    )
     solution = ebm.solve(allen_cahn(u), [0, 1], rtol=1e-9, store=True, checkpoint=folder / "one")
     assert distance(u, 1 / np.sqrt(1 + 99 * np.exp(-2))) < 1e-8
     assert len(ebm.pod(solution.snapshots(u))) == 1

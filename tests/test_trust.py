@@ -10,6 +10,7 @@ import warnings
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import boundary, function
@@ -178,7 +179,81 @@ def draw(seed):
     return max(error, defect / 1e-10), [str(warning.message) for warning in said]
 
 
-def test_a_run_is_right_or_says_that_it_may_not_be():
+def creep(rng):
+    """A flow rule with an infinite slope at rest: z' = (1 - z)^n."""
+    n = rng.uniform(2, 8)
+    model = {"energy": lambda z: (1 - z[0]) ** 2 / 2, "gradient": lambda z: z - 1, "z1": [0]}
+    model["r"] = lambda z, e: (e**2 + 1e-40) ** ((1 / n - 1) / 2) * e
+    return model, 5, [1 - (1 + 5 * (n - 1)) ** (-1 / (n - 1))], 1
+
+
+def seed_on_a_background(rng):
+    """z - 7 grows from far below the tolerance towards 1. Each e-fold adds to the error."""
+    size = (7 + 10 ** rng.uniform(-9, -4)) - 7
+    end = rng.uniform(0.8, 3) * -np.log(size)
+    model = {"energy": lambda z: ((z[0] - 7) ** 2 - 1) ** 2 / 4, "z1": [7 + size]}
+    model |= {"gradient": lambda z: (z - 7) ** 3 - (z - 7), "r": lambda z, e: e}
+    return model, end, [7 + (1 + (size**-2 - 1) * np.exp(-2 * end)) ** -0.5], 10
+
+
+def wall(rng):
+    """It is felt for a hundredth of the run, or more."""
+    place, width = rng.uniform(0.1, 0.9), rng.uniform(0.005, 0.02)
+    omega = rng.uniform(2, 10) / width
+
+    def depth(q):
+        return max(width - abs(q - place), 0)
+
+    model = {"energy": lambda z: (z[1] ** 2 + (omega * depth(z[0])) ** 2) / 2, "z2": [0, 1]}
+    model["gradient"] = lambda z: np.array([omega**2 * depth(z[0]) * np.sign(place - z[0]), z[1]])
+    model["j"] = lambda z, e: np.array([e[1], -e[0]])
+    return model, 1, [2 * (place - width) + np.pi / omega - 1, -1], 1
+
+
+def duffing(rng):
+    start, hardening = rng.uniform(0.3, 1, 2), rng.uniform(0, 2)
+    model = {"energy": lambda z: z @ z / 2 + hardening * z[0] ** 4 / 4, "z2": start}
+    model["gradient"] = gradient = lambda z: z + np.array([hardening * z[0] ** 3, 0])
+    model["j"] = j = lambda z, e: np.array([e[1], -e[0]])
+    exact = solve_ivp(lambda t, z: j(z, gradient(z)), [0, 4], start, rtol=1e-10, atol=1e-12)
+    return model, 4, exact.y[:, -1], 1
+
+
+def draw_a_hazard(seed):
+    """As `draw`, at adaptive steps. Each entry has its own unit, up to 30 orders from the next."""
+    rng = np.random.default_rng(seed)
+    plain, end, expected, growth = [creep, seed_on_a_background, wall, duffing][seed % 4](rng)
+    kind = "z1" if "z1" in plain else "z2"
+    units = 10 ** rng.uniform(-15, 15, len(expected))
+    time, energy = 10 ** rng.uniform(-9, 9, 2)
+    # What turns an effort into one without units, and an equation without units into the model's.
+    inward, outward = (
+        (time / units, energy / units) if kind == "z1" else (units / energy, units / time)
+    )
+    flows = {
+        name: lambda z, e, flow=plain[name]: outward * flow(z / units, e * inward)
+        for name in ("j", "r")
+        if name in plain
+    }
+    model = ebm.MatrixModel(
+        energy=lambda z: energy * plain["energy"](z / units),
+        gradient=lambda z: energy * plain["gradient"](z / units) / units,
+        **{kind: units * plain[kind]},
+        **flows,
+    )
+    rtol, degree = 10 ** rng.uniform(-6, -3), int(rng.integers(2, 6))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", ebm.EBMWarning)
+        try:
+            ebm.solve(model, [0, end * time], rtol=rtol, degree=degree, progress=False)
+        except ebm.EBMError as error:
+            return np.inf, [str(error)]
+    error = np.abs(getattr(model, kind) / units - expected).max() / max(np.abs(expected))
+    return error / (10 * growth * rtol), [str(warning.message) for warning in said]
+
+
+@pytest.mark.parametrize("draw", [draw, draw_a_hazard])
+def test_a_run_is_right_or_says_that_it_may_not_be(draw):
     results = {seed: draw(seed) for seed in range(DRAWS)}
     assert {seed: error for seed, (error, said) in results.items() if not (error < 1 or said)} == {}
     # Saying so must stay the exception.

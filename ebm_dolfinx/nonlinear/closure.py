@@ -8,10 +8,10 @@ and not the ledger's, it hides no fault of the model.
 
 from collections.abc import Callable
 
+from ebm_dolfinx._types import NOISE_MARGIN
+
 #: The defect is nearly linear in the length, so more evaluations than this mean that it is noise.
 _MOST_EVALUATIONS = 5
-#: A margin on the estimate of what the parabola leaves, which is cubic in the correction.
-_MARGIN = 10.0
 
 
 def closing_length(
@@ -34,10 +34,12 @@ def closing_length(
         if abs(value) <= target:
             return length
         if not abs(value) < abs(values[-1]) / 2 or length in lengths:
-            return None
+            # After it has fallen once, only its own round-off stops it.
+            return lengths[-1] if len(lengths) > 2 and value == value else None
         lengths, values = [*lengths[-2:], length], [*values[-2:], value]
         length = _root_of_parabola(lengths, values)
-        if _MARGIN * abs(value) * (value / after) ** 2 <= target and abs(length - 1) <= 1:
+        # What the parabola leaves is cubic in the correction.
+        if NOISE_MARGIN * abs(value) * (value / after) ** 2 <= target and abs(length - 1) <= 1:
             return length
     return None
 

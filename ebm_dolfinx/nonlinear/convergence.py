@@ -1,6 +1,8 @@
 """When a slab counts as solved, and when an iteration is given up. It needs no mesh.
 
-Everything is judged on corrections, group by group: a residual's norm depends on the units.
+The error is judged on corrections, group by group, since a residual's norm depends on the units.
+But a Jacobian that is far too large makes any correction small. So the residual must confirm them:
+each group of it is compared with its own past.
 """
 
 from collections.abc import Sequence
@@ -8,30 +10,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._types import TINY, Array, Indices
+from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array, Indices
 
 #: The default for the error left in x, relative to x: what the balance needs to be round-off.
 TOLERANCE = 2e-14
-#: A first correction shows no rate of convergence, so it must be this much below the tolerance.
-_FIRST_MARGIN = 0.1
 #: A better rate than this is luck, and is not extrapolated.
 _BEST_RATE = 1e-4
-#: Above this rate the corrections have stalled, and say little of the error that is left.
+#: Above this rate an iteration has stalled, and says little of the error that is left.
 _STALLED_RATE = 0.5
 #: Corrections that have grown this much beyond their least are diverging.
 _DIVERGENCE = 4.0
-#: A change of rate below this share of state / tau cannot alter the state's last digits.
-_STATE_SHARE = 0.01
+#: A change of rate below this fraction of state / tau cannot alter the state's last digits.
+_STATE_FRACTION = 0.01
 #: A field within this factor of its own round-off is measured against that round-off.
 _NOISE_SCALE = 1e12
-#: The noise is one random sample, which a correction may exceed by this factor.
-_NOISE_MARGIN = 8.0
-#: Round-off above this share of every field is a sign of a singular or wildly wrong Jacobian.
+#: Round-off above this fraction of every field is a sign of a singular or far-off Jacobian.
 _SANE_NOISE = 1e-6
-#: A field that is nothing but round-off has corrections above this share of its own size.
+#: A field that is nothing but round-off has corrections above this fraction of its own size.
 _ALL_NOISE = 0.2
 #: An iterate this much larger than the result and than all of the run's past was far off.
-_WILD = 1e3
+_FAR_OFF = 1e3
 
 
 class Patience(NamedTuple):
@@ -41,17 +39,17 @@ class Patience(NamedTuple):
     span: int
 
 
-#: Old factors that are cheap to renew must gain a digit at once.
+#: An old LU factorisation that is cheap to renew must gain a digit at once.
 CHEAP_FACTORS = Patience(0.1, 1)
-#: Costly old factors are kept while Anderson mixing about halves the error.
+#: A costly one is kept while Anderson mixing about halves the error.
 COSTLY_FACTORS = Patience(0.55, 3)
-#: After fresh factors only Newton's method is left, which is far dearer.
+#: After a fresh one only Newton's method is left, which is far dearer.
 FRESH_FACTORS = Patience(0.7, 3)
 
 
 def is_converged(errors: Sequence[float], tolerance: float) -> bool:
     """Whether the error that is left after the last of these corrections is within tolerance."""
-    if errors[-1] <= tolerance * (_FIRST_MARGIN if len(errors) == 1 else 1.0):
+    if errors[-1] <= tolerance:
         return True
     if len(errors) == 1 or not all(errors[-3:-1]):
         return False
@@ -67,13 +65,19 @@ def is_too_slow(errors: Sequence[float], patience: Patience) -> bool:
     if errors[-1] > _DIVERGENCE * min(errors):
         return True
     rate, span = patience
-    return len(errors) > span and errors[-1] > rate**span * errors[-span - 1]
+    return len(errors) > span and errors[-1] >= rate**span * errors[-span - 1]
+
+
+def is_falling(residuals: Array, noise: Array) -> bool:
+    """Whether each group (columns) of the last residual (rows) has fallen, or is round-off."""
+    before = residuals[:-1].max(axis=0, initial=0.0)
+    return bool((residuals[-1] <= _STALLED_RATE * before + NOISE_MARGIN * noise + TINY).all())
 
 
 class Goal(NamedTuple):
     """When to stop, given the last corrections' `errors` relative to x.
 
-    Their `shares` are relative to the error that the step controller allows, or 0 without one.
+    Their `weighted` sizes are relative to the error that the step controller allows, or 0.
 
     Attributes:
         tolerance: The error of a slab that is solved to the end.
@@ -87,17 +91,17 @@ class Goal(NamedTuple):
     may_stop_early: bool = False
     defect: float = 0.0
 
-    def is_solved(self, errors: Sequence[float], shares: Sequence[float]) -> bool:
+    def is_solved(self, errors: Sequence[float], weighted: Sequence[float]) -> bool:
         """An entry that is tiny beside its field may need more digits than the field does."""
         return is_converged(errors, self.tolerance) and (
-            is_converged(shares, 1.0) or has_stalled(shares)
+            is_converged(weighted, 1.0) or has_stalled(weighted)
         )
 
-    def is_enough(self, errors: Sequence[float], shares: Sequence[float]) -> bool:
+    def is_enough(self, errors: Sequence[float], weighted: Sequence[float]) -> bool:
         """Only from the second correction on: the first is what meets the linear equations."""
         if not self.may_stop_early or len(errors) < 2:
             return False
-        return is_converged(errors, self.loose) or (shares[-1] > 0 and is_converged(shares, 1.0))
+        return is_converged(errors, self.loose) or (weighted[-1] > 0 and is_converged(weighted, 1))
 
 
 class Scales:
@@ -113,7 +117,7 @@ class Scales:
 
     def __init__(self, state: Array, history: Array, differential: Indices, tau: float):
         per_time = np.where(differential, 1 / tau, 0.0)
-        self._floor = _STATE_SHARE * state * per_time + TINY
+        self._floor = _STATE_FRACTION * state * per_time + TINY
         self._history = history * np.where(differential, per_time, 1.0)
         self.noise: Array | None = None
 
@@ -129,7 +133,7 @@ class Scales:
     def is_round_off(self, peaks: Array, sizes: Array) -> bool:
         """Whether a correction that has stopped shrinking is as small as it can get."""
         assert self.noise is not None
-        bound = TOLERANCE * (sizes + self._floor) + _NOISE_MARGIN * self.noise
+        bound = TOLERANCE * (sizes + self._floor) + NOISE_MARGIN * self.noise
         return bool((peaks <= bound).all()) and self._is_sane_noise(peaks, sizes)
 
     def may_be_noise(self, peaks: Array, sizes: Array) -> bool:
@@ -137,22 +141,22 @@ class Scales:
         return self.error(peaks, sizes) > _ALL_NOISE or self._is_sane_noise(peaks, sizes)
 
     def _is_sane_noise(self, peaks: Array, sizes: Array) -> bool:
-        whole = sizes + self._floor / _STATE_SHARE
-        sane = (peaks <= _SANE_NOISE * whole)[whole > 2 * TINY / _STATE_SHARE]
+        whole = sizes + self._floor / _STATE_FRACTION
+        sane = (peaks <= _SANE_NOISE * whole)[whole > 2 * TINY / _STATE_FRACTION]
         return bool(sane.any() or not sane.size)
 
     def is_negligible(self, peaks: Array, sizes: Array, level: float) -> bool:
         """Whether it is below `level` times the largest size that each field has ever had."""
-        noise = 0.0 if self.noise is None else _NOISE_MARGIN * self.noise
+        noise = 0.0 if self.noise is None else NOISE_MARGIN * self.noise
         return bool((peaks <= level * (sizes + self._history) + TINY + noise).all())
 
-    def is_wild(self, former: Array, sizes: Array) -> bool:
+    def is_far_off(self, former: Array, sizes: Array) -> bool:
         """Whether what was found at an iterate with the `former` peaks says nothing at `sizes`.
 
         A Jacobian or a noise from far out is huge, and would make any correction look final.
         """
         known = sizes + self._history
-        return bool((former > _WILD * known)[known > 0].any())
+        return bool((former > _FAR_OFF * known)[known > 0].any())
 
     def is_noisy(self, sizes: Array) -> bool:
         """Whether round-off, not the tolerance, limits some field."""

@@ -1,5 +1,7 @@
-"""Measures the corrections on one slab."""
+"""Measures the corrections and the residuals on one slab."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,67 +9,89 @@ import numpy as np
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.solver import LinearSolver
-from ebm_dolfinx.nonlinear.convergence import Scales
+from ebm_dolfinx.nonlinear.convergence import Scales, is_falling
 from ebm_dolfinx.slab.equations import Slab
+
+
+class Iterate(NamedTuple):
+    x: Array
+    residual: Array
 
 
 class Correction(NamedTuple):
     """A Newton correction, its peak in each group, and the peaks of the corrected x.
 
     Attributes:
-        share: Its largest entry, as a share of the error that the caller allows.
+        weighted: Its largest entry, relative to the error that the caller allows.
     """
 
     vector: Array
     peaks: Array
     sizes: Array
-    share: float = 0.0
+    weighted: float = 0.0
 
 
-class CorrectionNorm:
+@dataclass(eq=False)
+class Norm:
     """Brings vectors to the numbers that `Scales` judges. All methods are collective.
 
-    Args:
+    Attributes:
         allowed: 1 over the error that may be left in each owned unknown, if the caller has one.
+        residual_noise: The round-off in each group of the residual, as last sampled. It is updated
+            in place, to serve the next slabs too.
     """
 
-    def __init__(self, slab: Slab, linear: LinearSolver, scales: Scales, allowed: Array | None):
-        self._slab, self._linear, self._layout, self.scales = slab, linear, slab.layout, scales
-        self._allowed = allowed
+    slab: Slab
+    linear: LinearSolver
+    scales: Scales
+    allowed: Array | None
+    residual_noise: Array
 
     def measure(self, x: Array, vector: Array) -> Correction:
-        if self._allowed is None:
-            return Correction(vector, *self._layout.peaks(vector, x + vector))
-        peaks, sizes, shares = self._layout.peaks(vector, x + vector, vector * self._allowed)
-        return Correction(vector, peaks, sizes, float(shares.max()))
+        layout = self.slab.layout
+        if self.allowed is None:
+            return Correction(vector, *layout.peaks(vector, x + vector))
+        peaks, sizes, weighted = layout.peaks(vector, x + vector, vector * self.allowed)
+        return Correction(vector, peaks, sizes, float(weighted.max()))
 
     def error(self, correction: Correction) -> float:
         return self.scales.error(correction.peaks, correction.sizes)
 
     def weights(self, sizes: Array) -> Array:
         """1 over the scale of each owned unknown."""
-        return np.asarray((1 / self.scales.of(sizes))[self._layout.group])
+        return np.asarray((1 / self.scales.of(sizes))[self.slab.layout.group])
 
     def euclidean(self, vector: Array, sizes: Array) -> float:
         weighted = vector * self.weights(sizes)
-        return float(np.sqrt(total(self._layout.comm, np.array([np.vdot(weighted, weighted)]))[0]))
+        return float(np.sqrt(self.power(weighted, weighted)))
 
-    def defect(self, x: Array, residual: Array) -> float:
-        """What an iterate's residual adds to the defect of the balance."""
-        return self._slab.tau * float(total(self._layout.comm, np.array([np.vdot(x, residual)]))[0])
+    def power(self, x: Array, residual: Array) -> float:
+        """Row i pairs with unknown i, so this has one unit whatever the fields' are."""
+        return float(total(self.slab.layout.comm, np.array([np.vdot(x, residual)]))[0])
+
+    def confirms(self, x: Array, residuals: Sequence[Array]) -> bool:
+        """Whether the last of these residuals, which is that of x, bears out small corrections."""
+        peaks = self.slab.layout.peaks(*residuals)
+        if is_falling(peaks, self.residual_noise):
+            return True
+        self.residual_noise[:] = np.nan_to_num(self.slab.layout.peaks(self._round_off(x))[0])
+        return is_falling(peaks, self.residual_noise)
+
+    def response_to_noise(self, x: Array, seed: int = 0) -> Array:
+        """How far a residual of round-off size moves each owned unknown."""
+        response = self.linear.solve(self._round_off(x, seed))
+        return np.nan_to_num(np.abs(response).max(axis=0), posinf=0.0)
 
     def sample_noise(self, x: Array) -> Array:
-        """Push a residual of round-off size through the linear solver, once."""
+        """The same for each group, once."""
         if self.scales.noise is None:
-            assert self._linear.jacobian is not None
-            residual = self._slab.round_off(x, self._linear.jacobian)
-            response = self._layout.peaks(self._linear.solve(residual))[0]
-            self.scales.noise = np.nan_to_num(response, posinf=0.0)
+            self.scales.noise = self.slab.layout.peaks(self.response_to_noise(x))[0]
         return self.scales.noise
 
     def is_round_off(self, x: Array, correction: Correction) -> bool:
         self.sample_noise(x)
         return self.scales.is_round_off(correction.peaks, correction.sizes)
 
-    def is_negligible(self, correction: Correction, level: float) -> bool:
-        return self.scales.is_negligible(correction.peaks, correction.sizes, level)
+    def _round_off(self, x: Array, seed: int = 0) -> Array:
+        assert self.linear.jacobian is not None
+        return self.slab.round_off(x, self.linear.jacobian, seed)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import TINY, Array
+from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.system.layout import Layout
 
@@ -16,12 +16,8 @@ _DEPTH = 3
 _SETTLED = 8
 #: Steps that agree to this many digits count as equal, and share their tables.
 _DIGITS = 6
-#: With no record to go by, a polynomial is continued only over this many times its own length.
-_SHORT_REACH = 2
 #: Beyond this many times its length, a slab's rates and their round-off are no guide at all.
 _REACH = 16
-#: Keeps the normal equations regular when the past slabs are nearly alike.
-_RIDGE = 1e-14
 
 
 class Predictor:
@@ -66,9 +62,7 @@ class Predictor:
             self._guesses["learned"] = self._learned(len(last))
         if self._best == "repeat" and len(self._past) == 2 * len(last):
             self._best = "learned"
-        return self._guesses.get(
-            self._best, self._guesses["continue" if ratio < _SHORT_REACH else "repeat"]
-        )
+        return self._guesses.get(self._best, last)
 
     def record(self, tau: float, x: Array) -> None:
         sizes, *misses = self._layout.peaks(x, *(x - guess for guess in self._guesses.values()))
@@ -86,6 +80,7 @@ class Predictor:
     def _learned(self, k: int) -> Array:
         weighted = self._past / (self._sizes + TINY)[self._layout.group]
         gram = total(self._layout.comm, weighted[:-k] @ weighted.T)
-        normal = gram[:, :-k] + np.diag(_RIDGE * gram.diagonal() + TINY)
+        # The past slabs may be alike to within round-off.
+        normal = gram[:, :-k] + np.diag(NOISE_MARGIN**2 * EPSILON * gram.diagonal() + TINY)
         *_, weights, is_singular = dgesv(normal, gram[:, -k:])
         return self._past[-k:] if is_singular else np.asarray(weights.T @ self._past[k:])

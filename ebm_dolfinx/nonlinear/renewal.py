@@ -1,13 +1,13 @@
 """When to renew the factors. It needs neither a mesh nor PETSc."""
 
+import sys
+
 #: Cheap factors are renewed as soon as the step has changed by this factor.
 _CHEAP_STEP_RATIO = 1.05
 #: Costly ones serve up to this factor, which slows the iteration by less than they cost.
 _COSTLY_STEP_RATIO = 1.5
 #: Counts vary by one from slab to slab, so this much of a rise is not blamed on the factors.
 _JITTER = 0.5
-#: More iterations than any slab takes. Unlike infinity, it can be stored as JSON.
-_NEVER = 1e9
 
 
 class Renewal:
@@ -30,7 +30,7 @@ class Renewal:
         self._excess, self._fewest = memory
 
     def renewed(self, tau: float) -> None:
-        self.tau, self._excess, self._fewest = tau, 0.0, _NEVER
+        self.tau, self._excess, self._fewest = tau, 0.0, sys.float_info.max
 
     def record(self, iterations: int) -> None:
         """Note what a slab took with the present factors."""

@@ -48,7 +48,7 @@ def fit_data(
     polynomial = rule.moments @ changes[1:-1]
     misfit = np.abs(tables.ends(k + 1).value @ polynomial - changes[[0, -1]]).max(axis=0)
     if k * spacing < tau and not constraints.steady:
-        for panel in tables.panels(k + 1, spacing / tau):
+        for panel in tables.panels(k + 1, spacing / tau, system.layout.global_size):
             between = constraints.values(t + tau * panel.nodes) - values[0]
             misfit = np.maximum(misfit, np.abs(panel.value @ polynomial - between).max(axis=0))
     error[constraints.fixed] = misfit

@@ -13,11 +13,13 @@ import scipy.sparse as sp
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import EPSILON, Array, Matrix
 from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.conservation import Conservation
 from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
 from ebm_dolfinx.slab.scheme import Scheme, aliasing, inward
+from ebm_dolfinx.slab.sparse import magnitudes
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.slab.tables import Rule
-from ebm_dolfinx.slab.terms import MatrixTerm, Multipliers, WithoutMultipliers, multipliers
+from ebm_dolfinx.slab.terms import Multipliers, WithoutMultipliers, multipliers
 from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System, Term
 
 #: Up to this many unknowns, dense matrices multiply faster than sparse ones.
@@ -26,12 +28,17 @@ _DENSE_SIZE = 100
 _WIGGLE = 1e-8
 #: The size given to an entry that is exactly zero, so that it moves too.
 _WIGGLE_FLOOR = 1e-20
+#: A solve misses a linear invariant by its round-off times the stiffness times the correction.
+#: Beyond this stiffness, the last correction of an early stop is too large for that.
+_STIFF = 1e6
 
 
 class _Affine:
-    """The sum of all operators' matrices."""
+    """The sum of all operators' matrices. Collective."""
 
-    def __init__(self, signed: list[tuple[float, Operator]], size: int):
+    def __init__(self, signed: list[tuple[float, Operator]], system: System):
+        size = system.layout.local_size
+        self.conservation = Conservation(system.layout, system.constraints, signed)
         self.sources = [m for _, op in signed for m in (op.by_state, op.by_effort)]
         self.slopes: list[Slope] = []
         self.by_state = self._sum(((sign, op.by_state) for sign, op in signed), size, True)
@@ -70,7 +77,12 @@ class Slab:
 
     @property
     def is_linear(self) -> bool:
-        return not (self._gradients or self._flows)
+        return not (self._gradients or self._flows) and self._spared is None
+
+    @property
+    def may_hide_features(self) -> bool:
+        """Whether a term is no polynomial, so that it may do anything between two points."""
+        return any(term.degree == np.inf for _, term in (*self._gradients, *self._flows))
 
     def update(self) -> bool:
         """Take up the model's present parameters. True if they have changed."""
@@ -82,9 +94,7 @@ class Slab:
 
     def use(self, scheme: Scheme) -> None:
         """Change the rules or the damping. Call `begin` afterwards, unless only s_Pi changed."""
-        old, self.scheme = self.scheme, scheme
-        if (old.damping, old.spares_energy) != (scheme.damping, scheme.spares_energy):
-            self._adopt(self.operators, None)
+        self.scheme = scheme
 
     def begin(self, t: float, tau: float, start: Array, prescribed: Array | None = None) -> None:
         self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
@@ -95,7 +105,7 @@ class Slab:
         self._times: dict[Rule, Array] = {}
         # What does not depend on x is summed once, so its round-off cannot disturb the iteration.
         self._fixed_part = np.zeros((self.k, self.layout.local_size))
-        self._fixed_part[0] = self.affine.by_state @ start + self._load
+        self._fixed_part[0] = self._load
         self.forcing: dict[Term, Array] = {}
         if self._forcing:
             times = self.times(self.scheme.flow_rule)
@@ -104,6 +114,9 @@ class Slab:
             for sign, term in self._forcing:
                 self.forcing[term] = self.scheme.flow_rule.moments @ term.values(points)
                 self._fixed_part += sign * self.forcing[term]
+        self._is_weighed = False
+        self._summed_loads = self._fixed_part @ self.conservation.rows.T
+        self._fixed_part[0] += self.affine.by_state @ start
 
     def constrained(self, x: Array) -> Array:
         """Put the prescribed values into x."""
@@ -114,6 +127,7 @@ class Slab:
     def add_load(self, moments: Array) -> None:
         """Add local moments to the gradient of H, on this slab alone."""
         self._fixed_part += moments
+        self._summed_loads += moments @ self.conservation.rows.T
 
     def times(self, rule: Rule) -> Array:
         if rule not in self._times:
@@ -153,6 +167,11 @@ class Slab:
             moments += self._fixed_part
         else:
             moments = self._fixed_part.copy()
+        if self._spared is not None:
+            moments += self.tau * self.scheme.sparing.moments @ product(self._spared, local[-1:])
+        if self.conservation:
+            self._is_weighed = self._is_weighed or self.conservation.weigh(local, self.start)
+            self.conservation.correct(moments, local, self._summed_loads)
         points: dict[Rule, Points] = {}
         for sign, term, rule in self._varying_terms():
             if rule not in points:
@@ -161,18 +180,22 @@ class Slab:
         return moments
 
     def work(self, operator: Operator, local: Array, rule: Rule | None = None) -> float:
-        """This rank's share of the time integral of <operator, x>."""
+        """This rank's share of the time integral of <operator, x>. Collective."""
         rule = rule or self.scheme.flow_rule
         work = 0.0 if operator.load is None else operator.load @ local[0]
         if operator.by_effort is not None:
-            work += np.vdot(local, product(operator.by_effort, local))
+            moments = product(operator.by_effort, local)
+            if self.conservation:
+                self.conservation.correct_loss(operator, moments)
+            work += np.vdot(local, moments)
         if operator.by_state is not None:
             state = (self.tau * self.scheme.matrix) @ local
             state[0] += self.start
             work += np.vdot(local, product(operator.by_state, state))
         for term in operator.terms:
-            moments = self.forcing.get(term)
-            if moments is None:
+            if term in self.forcing:
+                moments = self.forcing[term]
+            else:
                 moments = rule.moments @ term.values(self.points(rule, local))
             work += np.vdot(local, moments)
         return self.tau * float(work)
@@ -194,8 +217,11 @@ class Slab:
 
     def pointwise(self, points: Points) -> Array:
         """The owned residual of the system's own equation at these points."""
-        values = product(self.affine.by_state, points.state) + self._load
+        values = product(self.affine.by_state, points.state)
         values += product(self.affine.by_effort, points.effort)
+        if self.conservation:
+            self.conservation.correct(values, points.effort)
+        values += self._load
         for sign, term in [*self._forcing, *self._gradients, *self._flows]:
             values += sign * term.values(points)
         values = self.layout.summed(values)
@@ -216,27 +242,35 @@ class Slab:
                 for slope in self._finite_slopes(term, points):
                     signed = slope._replace(values=sign * slope.values)
                     parts.append(Part(signed, None if frozen else rule))
+            if self._spared is not None and not frozen:
+                entries = sp.coo_array(self._spared)
+                slope = Slope(True, entries.row, entries.col, entries.data[None])
+                parts.append(Part(slope, self.scheme.sparing))
             return Jacobian(self.layout, self.constraints, self.scheme.matrix, self.tau, parts)
 
-    def round_off(self, x: Array, jacobian: Jacobian) -> Array:
+    def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0) -> Array:
         """A random sample of the round-off in the residual.
 
         A product with a matrix errs by a share of its terms' sizes. A kernel errs as if its
         arguments were rounded, which a stiff term itself then undoes.
         """
-        layout, rng = self.layout, np.random.default_rng(self.layout.comm.rank)
+        layout, rng = self.layout, np.random.default_rng([seed, self.layout.comm.rank])
         effort = np.abs(layout.with_ghosts(x)).max(axis=0)
         state = np.abs(self.start) + self.tau * effort
-        sizes = abs(self.affine.by_state) @ state + abs(self.affine.by_effort) @ effort
+        sizes = magnitudes(self.affine.by_state, state) + magnitudes(self.affine.by_effort, effort)
         sizes += np.abs(self._load) + sum(np.abs(m).max(axis=0) for m in self.forcing.values())
         noise = rng.standard_normal((self.k, layout.local_size)) * sizes
+        noise = layout.summed(noise)
+        if self.conservation:
+            self.conservation.remove(noise)
+        of_terms = np.zeros((self.k, layout.local_size))
         rounding = layout.with_ghosts(rng.standard_normal(x.shape))
         for slope, _ in jacobian.parts[len(self.affine.slopes) :]:
             errors = rounding * (state if slope.by_state else effort)
-            for row, error in zip(noise, errors):
+            for row, error in zip(of_terms, errors):
                 terms = slope.values[len(slope.values) // 2] * error[slope.columns]
                 row += np.bincount(slope.rows, terms, len(row))
-        noise = EPSILON * layout.summed(noise)
+        noise = EPSILON * (noise + layout.summed(of_terms))
         if self.constraints is not None:
             noise[:, self.constraints.dropped] = 0.0
         return noise
@@ -276,7 +310,14 @@ class Slab:
     def may_stop_early(self) -> bool:
         """Whether every iterate keeps the constraints, as it does if they are linear and steady."""
         is_driven = self.operators.ports or (self.constraints and not self.constraints.steady)
-        return not (self._multipliers.are_nonlinear or (self._multipliers.exist and is_driven))
+        if self._multipliers.are_nonlinear or (self._multipliers.exist and is_driven):
+            return False
+        return self.tau * self.conservation.stiffness <= _STIFF
+
+    @property
+    def _spared(self) -> Matrix | None:
+        """The gradient's matrix, if the scheme damps all others."""
+        return self.operators.gradient.by_state if self.scheme.spares_energy else None
 
     @functools.cached_property
     def _multipliers(self) -> Multipliers:
@@ -285,15 +326,12 @@ class Slab:
     def _adopt(self, operators: Operators, affine: _Affine | None) -> None:
         self.operators, gradient = operators, operators.gradient
         self.__dict__.pop("_multipliers", None)
-        if self.scheme.spares_energy and gradient.by_state is not None:
-            # The sum of the matrices shares one A, and this one must not be damped.
-            terms = [MatrixTerm(gradient.by_state), *gradient.terms]
-            gradient = Operator(load=gradient.load, terms=terms)
         signed = [(1.0, gradient), *operators.flows()]
         matrices = [m for _, op in signed for m in (op.by_state, op.by_effort)]
         if affine is None or any(old is not new for old, new in zip(affine.sources, matrices)):
-            affine = _Affine(signed, self.layout.local_size)
+            affine = _Affine(signed, self.system)
         self.affine: _Affine = affine
+        self.conservation = affine.conservation
         self._load = np.zeros(self.layout.local_size)
         for sign, operator in signed:
             if operator.load is not None:

@@ -77,8 +77,8 @@ def energy_of(system: System, state: Array, t: float) -> float:
     return float(total(system.layout.comm, np.array([system.energy(state, t)]))[0])
 
 
-def account(slab: Slab, local: Array, end: Array) -> Entry:
-    """Collective, with one reduction."""
+def account(slab: Slab, local: Array, end: Array, is_rough: bool = False) -> Entry:
+    """Collective. If the slab `is_rough`, H has a kink or a jump within it."""
     with slab.statistics.phases["ledger"]:
         ports, losses = slab.operators.ports, slab.operators.losses
         sums = [slab.system.energy(end, slab.t_end)]
@@ -89,7 +89,7 @@ def account(slab: Slab, local: Array, end: Array) -> Entry:
             sums += _boundary_work(slab, local).tolist()
             names += slab.constraints.names
         if slab.system.energy_reads_time:
-            sums.append(time_work(slab, local, slab.scheme.projection))
+            sums.append(time_work(slab, local, slab.scheme.projection, is_rough))
             names.append(TIME)
         outputs = [_mean_output(slab, port, local) for port in ports.values()]
         totals = total(slab.layout.comm, np.concatenate([sums, *outputs]))
@@ -102,15 +102,38 @@ def account(slab: Slab, local: Array, end: Array) -> Entry:
         return entry
 
 
-def time_work(slab: Slab, local: Array, rule: Rule) -> float:
-    """This rank's share of the integral of dH/dt at a fixed state, with H's jumps at the ends."""
+def time_work(slab: Slab, local: Array, rule: Rule, is_rough: bool = False) -> float:
+    """This rank's share of the integral of dH/dt at a fixed state, with H's jumps at the ends.
+
+    On a rough slab, each node takes the change of H over the time that its weight stands for. That
+    is only of second order, but it sees every kink and jump in t.
+    """
     system, margin = slab.system, inward(slab.t, slab.tau)
     states, _, times = slab.points(rule, local)
-    rates = [system.energy_rate(state, t) for state, t in zip(states, times.tolist())]
     (first, last), _, (after, before) = slab.points(tables.ends(slab.k), local)
-    jumps = system.energy(first, after) - system.energy(first, slab.t)
-    jumps += system.energy(last, slab.t_end) - system.energy(last, before)
-    return float((slab.tau - 2 * margin) * (rule.weights @ rates) + jumps)
+
+    def change(state: Array, start: float, end: float) -> float:
+        return system.energy(state, end) - system.energy(state, start)
+
+    if is_rough:
+        edges = [after, *(slab.t + slab.tau * np.cumsum(rule.weights[:-1])), before]
+        work = sum(map(change, states, edges, edges[1:]))
+    else:
+        rates = [system.energy_rate(state, t) for state, t in zip(states, times.tolist())]
+        work = (slab.tau - 2 * margin) * float(rule.weights @ rates)
+    return work + change(first, slab.t, after) + change(last, before, slab.t_end)
+
+
+def turnover(slab: Slab, local: Array) -> float:
+    """The energy that the entries of the state take up or give off. Collective.
+
+    Unlike H, it has no arbitrary constant, and does not depend on where a field's zero lies.
+    """
+    rule, layout = tables.gauss(slab.k, 2 * slab.k + 2), slab.layout
+    points = slab.points(rule, local)
+    powers = layout.summed(slab.operators.gradient.values(points)) * points.effort[:, : layout.size]
+    share = slab.tau * rule.weights @ np.nan_to_num(np.abs(powers), posinf=0.0).sum(axis=1)
+    return float(total(layout.comm, np.array([share]))[0])
 
 
 def _boundary_work(slab: Slab, local: Array) -> Array:

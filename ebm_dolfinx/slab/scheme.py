@@ -10,6 +10,8 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.tables import Rule
@@ -46,7 +48,13 @@ class Scheme:
     @functools.cached_property
     def matrix(self) -> Array:
         """A, which maps the coefficients of x to the moments of its integral."""
-        return _matrix(self.k, self.damping)
+        return _matrix(self.k, self.damping, self.spares_energy)
+
+    @functools.cached_property
+    def sparing(self) -> Rule:
+        """Takes the damping that A holds back out of a linear gradient."""
+        last, one = np.eye(self.k)[-1:], np.ones(1)
+        return Rule(one, one, 0 * last, last, -self.damping * aliasing(self.k) * last.T)
 
     @functools.cached_property
     def gradient_rule(self) -> Rule:
@@ -63,7 +71,8 @@ def aliasing(k: int) -> float:
 
 
 @functools.cache
-def _matrix(k: int, damping: float) -> Array:
+def _matrix(k: int, damping: float, spares_energy: bool) -> Array:
+    """One object for each scheme, by which a solver knows that its factors are out of date."""
     matrix = tables.integration(k)[:k].copy()
     matrix[-1, -1] += damping * aliasing(k)
     return matrix

@@ -42,6 +42,14 @@ def product(matrix: Matrix, vectors: Array) -> Array:
     return result
 
 
+def magnitudes(matrix: Matrix, vector: Array) -> Array:
+    """The sum of the magnitudes of the terms in each row of a product."""
+    if isinstance(matrix, np.ndarray) or matrix.format not in ("csr", "csc"):
+        return np.asarray(abs(matrix) @ np.abs(vector))
+    entries = np.abs(matrix.data), matrix.indices, matrix.indptr
+    return np.asarray(type(matrix)(entries, matrix.shape) @ np.abs(vector))
+
+
 def are_equal(first: Sequence[Indices], second: Sequence[Indices]) -> bool:
     """Whether two lists of index arrays agree. It costs nothing if they hold the same objects."""
     return len(first) == len(second) and all(

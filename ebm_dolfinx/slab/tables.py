@@ -15,6 +15,8 @@ from numpy.polynomial import legendre
 from ebm_dolfinx._types import Array
 
 MAX_DEGREE = 10
+#: So many numbers at each of a few nodes cost little more than the call that finds them.
+_FEW = 10_000
 
 
 def polynomials(count: int, nodes: Array) -> Array:
@@ -96,12 +98,18 @@ def ends(k: int, count: int = 2) -> Rule:
     return rule_at(k, np.array([0.0, 1.0])[:count], np.full(count, 1 / count))
 
 
-def panels(k: int, gap: float) -> Iterator[Rule]:
-    """The pieces of a composite Gauss rule of k + 1 points whose nodes are at most `gap` apart."""
+def panels(k: int, gap: float, size: int) -> Iterator[Rule]:
+    """A composite Gauss rule whose nodes are at most `gap` apart, in pieces that fit the memory.
+
+    Args:
+        size: How many numbers the caller finds at each node, on all ranks together.
+    """
     rule = gauss(k, k + 1)
-    count = max(1, math.ceil(np.diff(rule.nodes).max() / gap))
-    for i in range(count):
-        yield rule if count == 1 else rule_at(k, (i + rule.nodes) / count, rule.weights / count)
+    count, together = max(1, math.ceil(np.diff(rule.nodes).max() / gap)), _FEW // size + 1
+    for first in range(0, count, together):
+        starts = np.arange(first, min(first + together, count))
+        nodes, weights = np.add.outer(starts, rule.nodes), np.tile(rule.weights, len(starts))
+        yield rule if count == 1 else rule_at(k, nodes.ravel() / count, weights / count)
 
 
 @functools.cache

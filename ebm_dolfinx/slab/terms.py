@@ -3,33 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere
-from ebm_dolfinx._types import Array, Indices, Matrix
-from ebm_dolfinx.slab.jacobian import product
+from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Operators, Points, Slope, Term
 
 #: Slopes are probed this far beside the state, where none vanishes by chance.
 _BESIDE = 1e-3
-
-
-class MatrixTerm:
-    """A matrix times the state."""
-
-    degree = 1.0
-
-    def __init__(self, matrix: Matrix):
-        self._matrix, self._entries = matrix, sp.coo_array(matrix)
-
-    def values(self, points: Points) -> Array:
-        return product(self._matrix, points.state)
-
-    def slopes(self, points: Points) -> list[Slope]:
-        entries = self._entries
-        values = np.tile(entries.data, (len(points.times), 1))
-        return [Slope(True, entries.row, entries.col, values)]
 
 
 class WithoutMultipliers:

@@ -2,48 +2,52 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._types import EPSILON, Array, Indices
-from ebm_dolfinx.nonlinear.report import Report
+from ebm_dolfinx._types import EPSILON, TINY, Array, Indices
 
 #: The step changes by powers of this factor, so that round-off, and with it the number of
 #: ranks, has no say in the steps that a run takes.
 _RUNG = 2**0.25
-#: The error to aim at, as a share of the tolerance, so that few slabs are rejected.
+#: The error to aim at, as a fraction of the tolerance, so that few slabs are rejected.
 _AIM = 0.5
-#: The most rungs up and down after one slab: the estimate holds only near its own step.
-_MOST_UP, _MOST_DOWN = 9, -13
-#: The rungs down after a failed solve or repeated rejections, where the estimate is no guide.
-_RETREAT = -8
-#: With costly factors, a step is not shortened until its error has reached this share.
+#: The most rungs up and down after one slab, as the estimate holds only near its own step; and
+#: those down after a failed solve or repeated rejections, where it is no guide.
+_MOST_UP, _MOST_DOWN, _RETREAT = 9, -13, -8
+#: With costly factors, a step is not shortened until its error has reached this fraction.
 _HOLD_BELOW = 0.8
 #: With costly factors: a step may grow freely, may grow a little, and must shrink at these counts.
 _EASY, _FAIR, _DEAR = 3, 4, 8
-#: The first step is this share of the span, and of the time in which a field would double.
-_FIRST_SHARE = 0.1
-#: However fast the start, the first try is no shorter than this share of the span.
+#: The first step is this fraction of the span, and of the time in which a field would double.
+_FIRST_FRACTION = 0.1
+#: However fast the start, the first try is no shorter than this fraction of the span.
 _NEGLIGIBLE_STEP = 1e-9
 #: So many rejections in a row have cut the step by a factor of 1e20 and more.
 _MOST_REJECTIONS = 40
 #: A step must span this many roundings of t for its Gauss points to differ.
 _LEAST_ROUNDINGS = 16
-#: A span may exceed a whole number of steps by this share of one, which is round-off.
+#: A span may exceed a whole number of steps by this fraction of one, which is round-off.
 _SLACK = 1e-6
-#: Errors are clipped to this factor of the tolerance, so that their logarithm is finite.
-_EXTREME = 1e30
+
+
+class Cost(NamedTuple):
+    """What a slab took, as far as a shorter one would take less."""
+
+    iterations: int
+    factors_are_cheap: bool
 
 
 @dataclass
 class Controller:
-    """Accepts or rejects slabs, and proposes the next step. Errors are shares of the tolerance.
+    """Accepts or rejects slabs, and proposes the next step. Errors are fractions of the tolerance.
 
     Attributes:
         order: The power of the step that the estimated error grows with.
         proposal: The next step; 0 until the first has been chosen.
         rejections: How many slabs in a row were rejected.
-        boldness: The most rungs up. It falls with each rejection, and recovers slab by slab.
+        most_up: The most rungs up. It falls with each rejection, and recovers slab by slab.
         meets_kinks: Whether large errors are single events, which say nothing of the next slab.
     """
 
@@ -52,16 +56,18 @@ class Controller:
     max_step: float = math.inf
     proposal: float = 0.0
     rejections: int = 0
-    boldness: int = _MOST_UP
+    most_up: int = _MOST_UP
     meets_kinks: bool = False
 
     def choose_first(
         self, t: float, span: float, sizes: Array, rates: Array, differential: Indices
     ) -> None:
-        """A step over which no field changes by more than a small share."""
+        """A step over which no field changes by more than a small fraction."""
         moving = differential & (sizes > 0) & (rates > 0)
         time_scale = np.min(sizes[moving] / rates[moving], initial=np.inf)
-        wanted = min(_FIRST_SHARE * span, max(_FIRST_SHARE * time_scale, _NEGLIGIBLE_STEP * span))
+        wanted = min(
+            _FIRST_FRACTION * span, max(_FIRST_FRACTION * time_scale, _NEGLIGIBLE_STEP * span)
+        )
         self.proposal = max(
             span * _RUNG ** math.floor(math.log(wanted / span, _RUNG)), _shortest(t)
         )
@@ -71,39 +77,41 @@ class Controller:
         wanted = min(max(self.proposal, self.min_step), self.max_step)
         return span / max(1, math.ceil(span / wanted - _SLACK))
 
-    def verdict(self, error: float, report: Report) -> tuple[bool, int]:
+    def verdict(self, error: float, cost: Cost) -> tuple[bool, int]:
         """Whether this error is acceptable, and by how many rungs the step should change."""
-        clipped = min(max(error, 1 / _EXTREME), _EXTREME)
+        clipped = min(max(error, TINY), 1 / TINY)
         rungs = math.floor(
             math.log((1.0 if self.meets_kinks else _AIM) / clipped, _RUNG) / self.order
         )
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
-        # A slab that is solved to the last digit takes many iterations, however short it is.
-        iterations = report.iterations * report.may_stop_early
-        if not report.factors_are_cheap:
-            rungs = min(rungs, _rungs_by_cost(iterations))
+        if not cost.factors_are_cheap:
+            rungs = min(rungs, _rungs_by_cost(cost.iterations))
         gains_little = (
-            not report.factors_are_cheap
+            not cost.factors_are_cheap
             and rungs <= 1
             and error < _HOLD_BELOW
-            and iterations < _DEAR
+            and cost.iterations < _DEAR
         )
         if gains_little or (self.rejections and rungs > 0):
             return True, 0
-        return True, min(rungs, self.boldness)
+        return True, min(rungs, self.most_up)
 
-    def judge(self, tau: float, error: float, report: Report) -> bool:
+    def judge(self, tau: float, error: float, cost: Cost) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
-        accepted, rungs = self.verdict(error, report)
+        accepted, rungs = self.verdict(error, cost)
         if accepted:
             # A step that was cut short to land on a time says nothing against a longer one.
             longer = self.proposal if rungs >= 0 and not self.rejections else 0.0
             self.proposal, self.rejections = max(tau * _RUNG**rungs, longer), 0
-            self.boldness = min(self.boldness + 1, _MOST_UP)
+            self.most_up = min(self.most_up + 1, _MOST_UP)
         else:
             self.reject(tau, rungs)
         return accepted
+
+    def is_far_below(self, error: float) -> bool:
+        """Whether this error would let the step grow as fast as it may."""
+        return bool(error * _RUNG ** (_MOST_UP * self.order) < _AIM)
 
     def may_shorten(self, tau: float) -> bool:
         """Whether a slab that is hard to solve should rather be rejected."""
@@ -115,7 +123,7 @@ class Controller:
     def reject(self, tau: float, rungs: int) -> None:
         self.proposal = tau * _RUNG**rungs
         self.rejections += 1
-        self.boldness //= 2
+        self.most_up //= 2
 
     def is_stuck(self, t: float, tau: float) -> bool:
         """Whether, after a rejected slab of length tau, the steps are too short to go on."""

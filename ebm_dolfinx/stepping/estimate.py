@@ -10,7 +10,7 @@ from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 
-#: A filter that leaves this share of an error has met stiff modes; slow ones it halves or better.
+#: A filter that leaves this fraction of an error has met stiff modes; it halves slow ones.
 _STIFF = 0.8
 #: So many filters bring any slow error within a slab below the tolerance.
 _MOST_FILTERS = 12
@@ -21,14 +21,16 @@ _LEAST_WEIGHT = 0.5
 
 
 class Estimate(NamedTuple):
-    """What a slab adds to the error at its end, as a share of the tolerance.
+    """What a slab adds to the error at its end, as a fraction of the tolerance.
 
     Attributes:
         fast: The error within the slab, less its slowest part.
+        by_entry: The error itself, for each owned unknown.
     """
 
     error: float
     fast: Array
+    by_entry: Array
 
 
 def order(k: int) -> int:
@@ -36,7 +38,9 @@ def order(k: int) -> int:
     return min(2 * k, k + 2)
 
 
-def estimate(slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: bool) -> Estimate:
+def estimate(
+    slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: bool, inherits: bool
+) -> Estimate:
     """It takes two or three solves of spatial size with the factors at hand. Collective.
 
     The residual is orthogonal to degree k - 1, so it is mostly the Legendre modes k and k + 1,
@@ -50,27 +54,31 @@ def estimate(slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: 
 
     Args:
         weights: 1 over the tolerance of each owned unknown.
+        inherits: Whether the slab is to damp ringing in its start, which is no error of its own.
     """
     layout, k = slab.layout, slab.k
 
-    def shares(*vectors: Array) -> list[float]:
+    def relative(*vectors: Array) -> list[float]:
         peaks = layout.peaks(*(vector * weights for vector in vectors)).max(axis=1)
         return [np.inf if np.isnan(peak) else peak for peak in peaks.tolist()]
 
-    is_radau = slab.scheme.energy_damping == 1
+    is_radau, spares = slab.scheme.energy_damping == 1, slab.scheme.spares_energy
     errors = _modes(slab, linear, x, weights)
     slow = linear.slow_part(errors[0], weights)
     top = (slab.tau * np.sqrt(2 * k + 1) * tables.integration(k)[-1, -1]) * x[-1]
     fast = errors[0] - slow
     last = fast if is_radau else errors[1]
-    whole, within, added, top_share = shares(errors[0], slow, last, top)
+    whole, within, added, top_size = relative(errors[0], slow, last, top)
     within = whole if first and not is_radau else min(whole, within)
-    discount = (within / top_share if within < top_share else 1.0) ** (k - 1)
-    return Estimate(max(within * discount, added), fast)
+    discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
+    error, counts = within * discount, not inherits
+    by_entry = np.maximum(discount * np.abs(slow), counts * np.abs(last))
+    # Damping the flows alone leaves ringing at the end only where it does not help.
+    return Estimate(max(error, counts * added), errors[0] + last if spares else fast, by_entry)
 
 
 def ringing(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: float) -> float:
-    """The share of the tolerance that stiff modes carry on; 0 if below `level`. Collective."""
+    """The fraction of the tolerance in stiff modes; 0 if below `level`. Collective."""
     size = slab.layout.peaks(fast * weights).max()
     for _ in range(_MOST_FILTERS):
         if not size > level:
@@ -97,8 +105,8 @@ def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> floa
         weight = math.factorial(mode) / math.factorial(2 * mode + 1) / linear.shift ** (mode + 1)
         size += min(1.0, max(weight, _LEAST_WEIGHT)) * np.abs(error)
     fed_back = slab.layout.peaks(size * weights).max()
-    missed = missed_input(slab, linear, x, weights, slab.tau / (_KINK_SAMPLES * slab.k))
-    return float(np.nan_to_num(fed_back, nan=np.inf)) + missed
+    between = missed(slab, linear, x, weights, slab.tau / (_KINK_SAMPLES * slab.k), moments=1)
+    return float(np.nan_to_num(fed_back, nan=np.inf)) + between
 
 
 def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> list[Array]:
@@ -111,16 +119,23 @@ def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> list[A
     return [linear.response(residual, weights) for residual in residuals]
 
 
-def missed_input(
-    slab: Slab, linear: LinearSolver, x: Array, weights: Array, spacing: float
+def missed(
+    slab: Slab, linear: LinearSolver, x: Array, weights: Array, spacing: float, moments: int = 2
 ) -> float:
     """The error from what happens between the slab's Gauss points, sampled at most `spacing` apart.
 
-    The residual's mean should vanish under any accurate rule. Collective.
+    The residual's mean should vanish under any accurate rule. The forces of a wall that is passed
+    through cancel in the mean, so its first moment must not depend on the rule either. Collective.
     """
     layout, local = slab.layout, slab.layout.with_ghosts(x)
-    mean = np.zeros(layout.size)
-    for rule in tables.panels(slab.k, spacing / slab.tau):
-        mean += rule.weights @ slab.pointwise(slab.points(rule, local))
-    error = linear.response(mean, weights) / linear.shift
-    return float(np.nan_to_num(layout.peaks(error * weights).max(), nan=np.inf))
+
+    def moments_by(rule: tables.Rule) -> Array:
+        tests = np.array([rule.weights, rule.weights * (2 * rule.nodes - 1)])[:moments]
+        return np.asarray(tests @ slab.pointwise(slab.points(rule, local)))
+
+    found = sum(map(moments_by, tables.panels(slab.k, spacing / slab.tau, layout.global_size)))
+    assert isinstance(found, np.ndarray)
+    if moments > 1:
+        found[1] -= moments_by(tables.gauss(slab.k, 2 * slab.k + 2))[1]
+    errors = [linear.response(moment, weights) * weights / linear.shift for moment in found]
+    return float(np.nan_to_num(layout.peaks(*errors).max(), nan=np.inf))

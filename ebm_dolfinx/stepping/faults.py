@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 #: A fault waits for worse ones for this many slabs, so that a short run gives one warning.
-_GRACE = 100
+GRACE = 100
 
 
 class Fault(NamedTuple):
@@ -42,7 +42,7 @@ class Faults:
         if worst is None or worst is self._told:
             return None
         self._waited += 1
-        if not final and (self._told is not None or (patient and self._waited <= _GRACE)):
+        if not final and (self._told is not None or (patient and self._waited <= GRACE)):
             return None
         self._told = worst
         among = f", the worst of {self._count}{'' if final else ' so far'}" * (self._count > 1)

@@ -19,6 +19,7 @@ class Advance(NamedTuple):
     end: Array
     entry: Entry
     scheme: Scheme
+    altered_by: tuple[str, ...] = ()
 
 
 class Follower(Protocol):

@@ -19,6 +19,7 @@ from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear import parts
 from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.slab.sparse import magnitudes
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Points, Slope, matrix_of
 
@@ -82,8 +83,10 @@ class Instant:
             residual = residual - self._has_row * layout.summed(self._b @ layout.with_ghosts(step))
         if self.is_singular and not self.is_stiff_everywhere:
             return None
-        terms = _sizes(self._b, layout.with_ghosts(x))
-        terms += _sizes(self._c if self.is_singular else self._slab.affine.by_state, self._state)
+        terms = magnitudes(self._b, layout.with_ghosts(x))
+        terms += magnitudes(
+            self._c if self.is_singular else self._slab.affine.by_state, self._state
+        )
         left, *sizes = layout.peaks(self.residual(x), first, self._has_row * layout.summed(terms))
         limit = (_ROUND_OFF if is_careful else _ROUGH_RESIDUAL) * np.max(sizes, axis=0)
         return x if (left <= limit).all() else None
@@ -203,12 +206,3 @@ def mass_solve(
     for item in (ksp, mat, x, b):
         item.destroy()
     return solution, is_solved
-
-
-def _sizes(matrix: Matrix, vector: Array) -> Array:
-    """The sum of the magnitudes of each row's terms."""
-    if not vector.any():
-        return np.zeros(len(vector))
-    matrix = sp.csr_array(matrix)
-    entries = abs(matrix.data), matrix.indices, matrix.indptr
-    return np.asarray(sp.csr_array(entries, matrix.shape) @ abs(vector))

@@ -1,5 +1,6 @@
 """Finds the next step: a fixed one by any means, or the one that the tolerances allow."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -15,18 +16,21 @@ from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import balance, estimate, quadrature, start
 from ebm_dolfinx.stepping.adaptive import AdaptiveSteps
 from ebm_dolfinx.stepping.control import Controller
+from ebm_dolfinx.stepping.damping import Damping
+from ebm_dolfinx.stepping.faults import GRACE
+from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
 from ebm_dolfinx.stepping.jumps import jumps_of_data
 from ebm_dolfinx.stepping.resolution import Resolution
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.tolerance import Tolerance
-from ebm_dolfinx.stepping.trial import Advance, Trial
+from ebm_dolfinx.stepping.trial import Trial
 from ebm_dolfinx.system.protocol import System
 
 #: The tolerance of the slabs within a fixed step that has no solution: that of a plot.
 _RESCUE_RTOL = 1e-3
-#: The first of them is this share of the step, which has just proved far too long.
-_RESCUE_SHARE = 1 / 16
+#: The first of them is this fraction of the step, which has just proved far too long.
+_RESCUE_FRACTION = 1 / 16
 #: They are all held in memory, so the step fails after this many.
 _MOST_RESCUE_SLABS = 500
 
@@ -47,7 +51,10 @@ class Integrator:
         )
         scheme = galerkin(k, points or k + 2, flow_points, settings.damping or 0.0)
         self.slab = Slab(system, scheme, statistics)
-        self.solver = self._make_solver(self.slab, settings.prefix)
+        prefixes = settings.prefix, settings.prefix + "spatial_"
+        self.solver = SlabSolver(
+            self.slab, settings.petsc_options, prefixes, settings.iterative, not settings.adaptive
+        )
         self.auditor = balance.Auditor(self.slab, automatic=points is None)
         self._invariants = (
             Invariants(self.solver, self._start_solver) if system.invariants() else None
@@ -58,6 +65,7 @@ class Integrator:
         self._resolution = Resolution(self._trial)
         self.notices = [] if self._invariants is None else self._invariants.notices
         self._has_split = False
+        self._damping = Damping() if settings.damping is None else None
         self.adaptive = None
         if settings.adaptive:
             limits = settings.min_step or 0.0, settings.max_step or math.inf
@@ -85,12 +93,16 @@ class Integrator:
             "history": self.solver.history.tolist(),
             "projection_points": projection.points,
             "has_met_a_kink": projection.has_met_a_kink,
+            "damping": self._damping and dataclasses.asdict(self._damping),
         }
         if self.adaptive is None:
             return memory, []
         (guess, last), (factors, point) = trial.predictor.memory(), self.solver.memory()
         solver = {"degree": self.slab.k, "guess": guess, "factors": factors, "split": len(last)}
-        return memory | self.adaptive.memory() | {"solver": solver}, [*last, *point]
+        peaks = self.adaptive.tolerance.peaks
+        entries = [*peaks] * bool(self.slab.layout.separate_groups.any())
+        memory |= self.adaptive.memory() | {"solver": solver, "entries": len(entries)}
+        return memory, [*last, *point, *entries]
 
     def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
         trial, projection = self._trial, self.auditor.projection
@@ -99,9 +111,13 @@ class Integrator:
         projection.rise(memory["projection_points"])
         if memory.get("has_met_a_kink"):
             projection.meet_a_kink()
+        if self._damping is not None:
+            vars(self._damping).update(memory.get("damping") or {})
         if self.adaptive is None:
             return
         self.adaptive.recall(memory)
+        if count := memory.get("entries"):
+            self.adaptive.tolerance.peaks[:], vectors = vectors[-count:], vectors[:-count]
         if (solver := memory.get("solver")) and solver["degree"] == self.slab.k:
             trial.predictor.recall(solver["guess"], vectors[: solver["split"]])
             self.solver.recall(solver["factors"], vectors[solver["split"] :])
@@ -136,54 +152,74 @@ class Integrator:
         trial.start_from(t, state, energy)
         if self.adaptive is not None:
             advances = [self.adaptive.advance(end)]
-            trial.accept(advances[0])
-            self.notices += self.adaptive.complaints()
+            self._accept(advances[0])
         else:
             advances = self._fixed(end)
         for name, supply in supplies.items():
             advances[0].entry.supplied_by[name] += supply
+        if supplies:
+            causes = (*advances[0].altered_by, "a jump of Dirichlet data")
+            advances[0] = advances[0]._replace(altered_by=causes)
         return advances
+
+    def complaints(self, patient: bool, final: bool) -> list[str]:
+        """The warnings that are due, after a step or at the end. Each is given once."""
+        found = self.auditor.faults.complaints(patient, final)
+        # Fields that grow from nothing show their size only later.
+        is_due = final or self._statistics.counts["steps"] % GRACE == 0
+        if self.adaptive is not None and is_due:
+            found.append(self.adaptive.tolerance.complaint(self.solver.history) or "")
+        return [message for message in found if message]
+
+    def _accept(self, advance: Advance) -> None:
+        self._trial.accept(advance)
+        if self._damping is not None:
+            self._damping.record(advance.entry)
 
     def _fixed(self, end: float) -> list[Advance]:
         trial = self._trial
         try:
             try:
-                x, report, _ = trial.solve(end)
-                was_hard = report.was_hard
+                x, attempt = trial.solve(end)
+                needed_newton = attempt.needed_newton
             except SlabFailure as failure:
                 if self.slab.is_linear:
                     raise
-                x, was_hard = trial.solve_by_continuation(end, failure), True
+                x, needed_newton = trial.solve_by_continuation(end, failure), True
             advance = trial.book(x)
         except SlabFailure as failure:
             may_be_too_long = self._invariants or (self._settings.damping and not failure.singular)
-            if (self.slab.is_linear and not may_be_too_long) or self.solver.has_users_limit:
+            if (self.slab.is_linear and not may_be_too_long) or self.solver.snes.has_users_limit:
                 raise
             return self._split(end, failure)
-        if complaint := self._resolution.complaint(advance, was_hard):
+        if complaint := self._resolution.complaint(advance, needed_newton):
             self.notices.append(complaint)
-        trial.accept(advance)
+        self._accept(advance)
         return [advance]
 
     def _split(self, end: float, failure: SlabFailure) -> list[Advance]:
         """Adaptive slabs within a fixed step, all or none."""
         trial, advances, t = self._trial, list[Advance](), self._trial.t
-        controller = Controller(estimate.order(self.slab.k), proposal=_RESCUE_SHARE * (end - t))
+        controller = Controller(estimate.order(self.slab.k), proposal=_RESCUE_FRACTION * (end - t))
         rescue, history = self._adaptive(controller, _RESCUE_RTOL), self.solver.history
+        budget = self._damping and self._damping.budget
         trial.restart()
         try:
-            rescue.start_damping()
             while trial.t < end and len(advances) < _MOST_RESCUE_SLABS:
                 advances.append(last := rescue.advance(end))
-                trial.accept(last)
+                self._accept(last)
                 trial.start_from(last.t_end, last.end, last.entry.energy)
         except SlabFailure:
             pass
         finally:
             trial.damp(self._settings.damping or 0.0)
+            if self._damping is not None:
+                self._damping.end()
             trial.restart()
         if trial.t < end:
             self.solver.history = history
+            if self._damping is not None:
+                self._damping.budget = budget or 0.0
             if not advances:
                 raise failure
             raise SlabFailure(f"{failure.reason}, and shorter slabs got only to t = {trial.t:g}")
@@ -215,17 +251,10 @@ class Integrator:
 
     def _adaptive(self, controller: Controller, rtol: float) -> AdaptiveSteps:
         tolerance = Tolerance(self._system, rtol, self._settings.atol)
-        return AdaptiveSteps(self._trial, controller, tolerance, self._settings.damping is None)
+        return AdaptiveSteps(self._trial, controller, tolerance, self._damping)
 
     @property
     def _start_solver(self) -> start.Solvers:
         settings = self._settings
         prefixes = settings.prefix + "start_", settings.prefix + "spatial_"
         return start.Solvers(self.slab, settings.petsc_options, prefixes, settings.iterative)
-
-    def _make_solver(self, slab: Slab, prefix: str) -> SlabSolver:
-        settings = self._settings
-        spatial = settings.prefix + "spatial_"
-        return SlabSolver(
-            slab, settings.petsc_options, prefix, spatial, settings.iterative, not settings.adaptive
-        )

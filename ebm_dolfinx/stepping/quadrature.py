@@ -96,7 +96,6 @@ class Projection:
         points, enough = 2 * self.points, max(abs(defect) / _SMOOTH_GAIN, round_off)
         while abs(defect - error) > enough:
             if points >= MAX_POINTS or self.has_met_a_kink:
-                self.meet_a_kink()
                 return False
             points = min(2 * points, MAX_POINTS)
             error = self.error(local, points)

@@ -4,21 +4,20 @@ from collections import deque
 
 import numpy as np
 
-from ebm_dolfinx._types import TINY, Array
+from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
-from ebm_dolfinx.stepping.trial import Advance, Trial
+from ebm_dolfinx.stepping.follower import Advance
+from ebm_dolfinx.stepping.trial import Trial
 
-#: Kinks of this share of a field's swing spoil it. Those of a start from noise stay just below.
+#: Kinks of this fraction of a field's swing spoil it. Those of a start from noise stay just below.
 _PLAIN = 0.5
 #: Smaller ones count if they have grown by this factor in the run, as in an instability.
 _GROWN, _GROWTH = 0.1, 10.0
 #: They must last over this many joints: a rough start or a switched input makes one or two.
 _JOINTS = 3
-#: A field that swings by less than this share of its size is at rest.
+#: A field that swings by less than this fraction of its size is at rest.
 _LEAST_SWING = 1e-4
-#: A field within this factor of its round-off is noise, and may ring as it likes.
-_NOISE_MARGIN = 1e3
-#: Kinks that stay below this share of the swing over so many joints show a resolved run.
+#: Kinks that stay below this fraction of the swing over so many joints show a resolved run.
 _CALM, _SETTLED = 1e-3, 32
 #: Of such a run only one joint in this many is measured, which keeps small models fast.
 _STRIDE = 4
@@ -37,19 +36,20 @@ class Resolution:
         first_slope, self._last_slope = tables.ends(k).value / (2 * k * (k + 1))
         self._table = np.vstack([first_slope, tables.integration(k)[0]])
         self._kinks: deque[Array] = deque(maxlen=_JOINTS)
+        self._joints: deque[Array] = deque(maxlen=_JOINTS)
         self._last: Advance | None = None
         self._has_warned, self._calm_joints = False, 0
         self._swing = np.zeros(len(self._layout.group_names))
         self._calmest = np.full(len(self._swing), np.inf)
 
-    def complaint(self, advance: Advance, was_hard: bool) -> str | None:
+    def complaint(self, advance: Advance, needed_newton: bool) -> str | None:
         """Take in the slab that was solved last, before it is accepted. It complains once.
 
         Args:
-            was_hard: Whether the plain iteration failed on it, so that it may be a spurious root.
+            needed_newton: Whether the chord method failed on it, so that it may be a spurious root.
         """
         before, self._last = self._last, advance
-        self._calm_joints = 0 if was_hard or self._trial.restarted else self._calm_joints + 1
+        self._calm_joints = 0 if needed_newton or self._trial.restarted else self._calm_joints + 1
         if self._has_warned or (self._calm_joints > _SETTLED and self._calm_joints % _STRIDE):
             return None
         if (kink := self._kink(before, advance)) is None:
@@ -60,29 +60,36 @@ class Resolution:
             return None
         swing = np.maximum(self._swing, _LEAST_SWING * solver.history + TINY)
         lasting = np.minimum.reduce(self._kinks) / swing
-        recent, calmest = self._kinks[-1] / swing if was_hard else lasting, self._calmest
+        # The L-stable scheme has no spurious roots that ring.
+        is_suspect = needed_newton and self._trial.slab.scheme.damping < 1
+        recent, calmest = self._kinks[-1] / swing if is_suspect else lasting, self._calmest
         self._calmest = np.minimum(calmest, lasting)
         if (self._kinks[-1] > _CALM * swing).any():
             self._calm_joints = 0
         if recent.max() <= _GROWN:
             return None
-        shares = recent * ((lasting > _PLAIN) | (recent > np.maximum(_GROWN, _GROWTH * calmest)))
-        if shares.any():
+        if not is_suspect:
+            recent *= self._ringing() / swing > _GROWN * lasting
+        ringing = recent * ((lasting > _PLAIN) | (recent > np.maximum(_GROWN, _GROWTH * calmest)))
+        if ringing.any():
             # A field that has come to rest has no swing but its ringing, so its size decides.
             drift = layout.peaks(self._mean - self._first_mean)[0]
-            shares *= (drift > _GROWN * shares * swing) | (shares * swing > _GROWN * solver.history)
-        if shares.any():
-            noise = advance.tau * solver.noise(advance.x[:, : layout.size])
-            shares *= shares * swing > _NOISE_MARGIN * noise
-        if not shares.any():
+            ringing *= (drift > _GROWN * ringing * swing) | (
+                ringing * swing > _GROWN * solver.history
+            )
+        if ringing.any():
+            # Round-off may ring as it likes, and adds up from step to step.
+            noise = advance.tau * layout.peaks(solver.noise(advance.x[:, : layout.size]))[0]
+            ringing *= ringing * swing > NOISE_MARGIN**3 * noise
+        if not ringing.any():
             return None
         self._has_warned = True
         cure = "Take shorter steps, or pass `rtol` to have them chosen."
         if self._trial.slab.scheme.damping < 1:
             cure += " If the fast motion is stiff and of no interest, pass damping=1."
         return (
-            f"The steps do not resolve '{layout.group_names[int(shares.argmax())]}': near "
-            f"t = {advance.t:g} it rings from step to step, by {shares.max():.0%} of its swing. "
+            f"The steps do not resolve '{layout.group_names[int(ringing.argmax())]}': near "
+            f"t = {advance.t:g} it rings from step to step, by {ringing.max():.0%} of its swing. "
             f"The balance holds, but the state may be far off. {cure}"
         )
 
@@ -101,7 +108,15 @@ class Resolution:
         if before is None or self._trial.restarted:
             self._kinks.clear()
             return None
+        self._joints.append(min(before.tau, advance.tau) * joint)
         return np.asarray(min(before.tau, advance.tau) * kink)
+
+    def _ringing(self) -> Array:
+        """What lasts in the same unknown with the signs of a stiff mode, unlike a front's kinks."""
+        joints = np.array(self._joints)
+        joints[1::2] *= (-1) ** self._trial.slab.k
+        lasting = np.maximum(np.maximum(joints.min(axis=0), -joints.max(axis=0)), 0.0)
+        return np.asarray(self._layout.peaks(lasting)[0] * self._layout.differential_groups)
 
     def _middle_of(self, state: Array) -> Array:
         """For each owned unknown, the middle of its group's values; its own if it is separate."""

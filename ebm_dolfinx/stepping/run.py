@@ -16,6 +16,7 @@ from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.clock import same_instant
+from ebm_dolfinx.stepping.faults import GRACE
 from ebm_dolfinx.stepping.follower import Follower
 from ebm_dolfinx.stepping.integrator import Integrator
 from ebm_dolfinx.stepping.settings import Settings
@@ -26,8 +27,12 @@ from ebm_dolfinx.system.time_watch import TimeWatch
 
 #: An interval of `times` is compared with this many on either side, as several may nearly coincide.
 _NEIGHBOURS = 8
-#: A first interval below this share of its neighbours says nothing of the model's time scale.
+#: A first interval below this fraction of its neighbours says nothing of the model's time scale.
 _SLIVER = 1e-2
+_OUTSIDE = (
+    "Trial states have left the domain of H or of another term, as c < 0 does that of ln(c). "
+    "Continue the term smoothly beyond the edge of its domain."
+)
 
 
 class Run:
@@ -161,7 +166,9 @@ class Run:
         integrator.notices += self._time_watch.observe(t, reached)
         if reached == jump:
             integrator.restart()
-        slabs = [Polynomial(a.t, a.t_end, a.tau, a.start, a.x) for a in advances]
+        slabs = [
+            Polynomial(a.t, a.t_end, a.tau, a.start, a.x, a.scheme, a.altered_by) for a in advances
+        ]
         slabs[0] = dataclasses.replace(slabs[0], t=self.t, exact_start=exact_start)
         if reached == target != end and same_instant(end, jump, scale):
             slabs[-1] = dataclasses.replace(slabs[-1], end=end)
@@ -228,7 +235,7 @@ class Run:
     def _issue_warnings(self, final: bool = False) -> None:
         """Only once a step is committed, so that a warning that raises loses nothing."""
         notices = self.integrator.notices
-        notices += self.integrator.auditor.faults.complaints(self._duration > 0, final)
+        notices += self.integrator.complaints(self._duration > 0, final)
         if self._indicator is not None and (complaint := self._indicator.complaint(final)):
             notices.append(complaint)
         while notices:
@@ -243,7 +250,7 @@ class Run:
             self._conditions = None
             self.energy = ledger.energy_of(system, self.state, self._solved_to)
             self.parameters_changed = True
-            self.integrator.auditor.forget_excuses()
+            self.integrator.auditor.forget_round_off()
         may_be_edited = self.is_attended and not self._write_is_due
         if may_be_edited and anywhere(system.comm, system.fingerprint() != self._fingerprint):
             self._take_fields()
@@ -284,6 +291,10 @@ class Run:
     def _explain(self, failure: SlabFailure) -> ConvergenceError:
         if failure.singular:
             cure = self.system.singular_advice
+        elif self.statistics.counts["steps"] - self.integrator.solver.snes.outside_at < GRACE:
+            cure = _OUTSIDE + (
+                " Or take shorter steps, or pass `rtol`." * (not self.settings.adaptive)
+            )
         elif self.settings.adaptive:
             cure = "Check the model and its inputs near that time."
         else:

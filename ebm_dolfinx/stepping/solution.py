@@ -17,6 +17,7 @@ from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.ledger import Entry
+from ebm_dolfinx.slab.scheme import Scheme
 from ebm_dolfinx.stepping.settings import require_count
 from ebm_dolfinx.system.protocol import CHANGES, DAMPING, System
 
@@ -29,6 +30,8 @@ class Polynomial:
     """The solution on one slab, in local vectors.
 
     Attributes:
+        scheme: That which it solves; None if no time passes in it.
+        altered_by: What else, besides that scheme, has changed it or its start.
         exact_start: Whether the algebraic entries of `start` hold the values at t itself.
         conditions: In a stored run, the parameters with which it was solved.
     """
@@ -38,6 +41,8 @@ class Polynomial:
     tau: float
     start: Array
     x: Array
+    scheme: Scheme | None = None
+    altered_by: tuple[str, ...] = ()
     exact_start: bool = False
     conditions: Any = None
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError, warn
-from ebm_dolfinx._types import EPSILON, Array, Indices
+from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Indices
 from ebm_dolfinx.linear.parts import part_of
-from ebm_dolfinx.nonlinear.solver import SlabSolver
+from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.scheme import implicit_euler
@@ -21,32 +21,28 @@ from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping.instant import Instant, mass_solve
 from ebm_dolfinx.system.protocol import Points, System
 
-#: A violation up to this share of a field is taken for interpolation error, and removed.
+#: A violation up to this fraction of a field is taken for interpolation error, and removed.
 _MILD = 1e-2
-#: One below this share is removed without a word.
+#: One below this fraction is removed without a word.
 _SILENT = 1e-7
-#: One below this share of a field, or of its change over a step, is the error of the check itself.
+#: One below this fraction of a field, or of its change over a step, is the check's own error.
 _NO_JUMP = 1e-9
-#: The short steps, as shares of the first: each 30 times the next, which round-off still resolves.
+#: The short steps, as fractions of the first: each 30 times the next, and above round-off.
 _STEPS = 1e-3, 3e-5, 1e-6
-#: Before a start is refused, its jump must also show in a step of this share of the first.
+#: Before a start is refused, its jump must also show in a step of this fraction of the first.
 _CONFIRMING_STEP = 1e-12
 #: Inputs are read at rounded times, so this many roundings of t are the least step and jump.
 _ROUNDINGS = 64
 #: A jump is a violation, not a fast transient, if two estimates of it differ by less than this.
 _LASTING = 0.1
-#: The noise is one random sample, and three steps and their extrapolation add to it.
-_NOISE_MARGIN = 100.0
 #: Up to this many unknowns, factors cost less than the search for a way around them.
 _SMALL = 300
 #: From this many on, one Krylov solve in 3D costs less than factors that serve only once.
 _LARGE_IN_3D = 20_000
 #: The short step leaves z3 an error near its length, which two Krylov solves to this stay below.
 _MULTIPLIER_RTOL = 1e-4
-#: If the linearisation misses more than this share of the terms, one solve was not enough.
+#: If the linearisation misses more than this fraction of the terms, one solve was not enough.
 _LINEAR = 1e-6
-#: Keeps the share of a field that is zero throughout from being 0 / 0.
-_NO_SIZE = 1e-280
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,7 @@ class Solvers:
     iterative: bool
 
     def __call__(self, slab: Slab, iterative: bool = False) -> SlabSolver:
-        return SlabSolver(slab, self.options, *self.prefixes, self.iterative or iterative)
+        return SlabSolver(slab, self.options, self.prefixes, self.iterative or iterative)
 
     def for_euler(self, may_factorise: bool, iterative: bool = False) -> SlabSolver:
         """Its slab shares the sums of the model's matrices."""
@@ -94,9 +90,9 @@ def with_boundary_values(system: System, state: Array, t: float, dt: float, proj
     moved, later = state.copy(), state.copy()
     moved[constraints.fixed], later[constraints.fixed] = constraints.values(np.array([t, t + dt]))
     jumps, *sizes = layout.peaks(moved - state, state, moved, later)
-    share = jumps * layout.differential_groups / (np.max(sizes, axis=0) + _NO_SIZE)
+    fraction = jumps * layout.differential_groups / (np.max(sizes, axis=0) + TINY)
     if not project:
-        _report(system, jumps, share, "contradicts its Dirichlet data", "Give it those values")
+        _report(system, jumps, fraction, "contradicts its Dirichlet data", "Give it those values")
     return moved
 
 
@@ -177,7 +173,7 @@ def _with_multipliers(
     _begin(solver, state, t, _short_step(t, _STEPS[-1] * dt), dt)
     moved = slab.constrained(x[None].copy())
     residual = slab.residual(moved) - before
-    with solver.user_options():
+    with solver.snes.user_options():
         linear.renew(moved)
         assert linear.jacobian is not None
         change = np.zeros_like(moved)
@@ -200,33 +196,34 @@ def _by_short_steps(
     system, layout = solver.slab.system, solver.slab.layout
     found, last_jump = Start(state, None), None
     blur = max(_NO_JUMP * dt, _ROUNDINGS * math.ulp(t))
-    for i, share_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS):
-        step, stands_alone = _short_step(t, share_of_dt * dt), has_no_hidden and i == 0
+    for i, fraction_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS):
+        step, stands_alone = _short_step(t, fraction_of_dt * dt), has_no_hidden and i == 0
         try:
             limit, early, x, noise = _limit(solver, state, t, step, dt)
         except SlabFailure:
             continue
         jump = (limit - state) * layout.differential
         jumps, rates, *sizes = layout.peaks(jump, x, state, limit)
-        share = jumps / (np.max(sizes, axis=0) + _NO_SIZE)
-        share[jumps <= _NOISE_MARGIN * step * noise + blur * rates] = 0.0
+        fraction = jumps / (np.max(sizes, axis=0) + TINY)
+        # Three steps and their extrapolation add to the noise.
+        fraction[jumps <= NOISE_MARGIN**2 * step * noise + blur * rates] = 0.0
         found = Start(np.where(layout.differential, state, limit), x)
         if stands_alone:
             last_jump = (early - state) * layout.differential
         if last_jump is not None:
             lasting = layout.peaks(jump - last_jump)[0] < _LASTING * jumps
-            if not project and (share * lasting).max() > _MILD:
+            if not project and (fraction * lasting).max() > _MILD:
                 is_transient = _is_transient(solver, state, t, dt, jumps)
                 lasting &= ~is_transient
                 limit = limit - layout.with_ghosts(jump[: layout.size] * is_transient[layout.group])
-            if (share * lasting).max() > _NO_JUMP:
+            if (fraction * lasting).max() > _NO_JUMP:
                 if not project:
                     problem = "violates a constraint of the model"
-                    _report(system, jumps, share * lasting, problem, "Make the start consistent")
-                if share_of_dt > _STEPS[-1]:
+                    _report(system, jumps, fraction * lasting, problem, "Make the start consistent")
+                if fraction_of_dt > _STEPS[-1]:
                     limit, _, x, _ = _limit(solver, limit, t, step, dt)
                 return Start(limit, x)
-            if share.max() <= _NO_JUMP:
+            if fraction.max() <= _NO_JUMP:
                 break
         last_jump = None if stands_alone else jump
     return found
@@ -256,14 +253,14 @@ def _limit(
         xs.append(_euler(solver, states[-1], xs[0] if i < 2 else xs[-1], t + i * step, step, dt))
         states.append(slab.end_state(slab.layout.with_ghosts(xs[-1])))
     limits = 3 * states[2] - 2 * states[3], 2 * states[1] - states[2]
-    return *limits, (3 * xs[2] - 2 * xs[3])[0], solver.noise(xs[-1])
+    return *limits, (3 * xs[2] - 2 * xs[3])[0], slab.layout.peaks(solver.noise(xs[-1]))[0]
 
 
 def _euler(
     solver: SlabSolver, state: Array, guess: Array, t: float, step: float, dt: float
 ) -> Array:
     _begin(solver, state, t, step, dt)
-    return solver.solve(guess, guess).x
+    return solver.solve(Attempt([guess]))
 
 
 def _begin(solver: SlabSolver, state: Array, t: float, step: float, dt: float) -> None:
@@ -271,7 +268,7 @@ def _begin(solver: SlabSolver, state: Array, t: float, step: float, dt: float) -
     prescribed = None if slab.constraints is None else _prescribed(slab.system, t, step, dt)
     slab.begin(t, step, state, prescribed)
     slab.time_scale = step or dt
-    solver.note_start(slab.layout.peaks(state)[0], 0.0)
+    solver.note_start(slab.layout.peaks(state)[0])
 
 
 def _prescribed(system: System, t: float, step: float, dt: float) -> Array:
@@ -282,13 +279,13 @@ def _prescribed(system: System, t: float, step: float, dt: float) -> Array:
     return np.where(differential, (after - before) / interval, after if step else before)[None]
 
 
-def _report(system: System, jumps: Array, share: Array, problem: str, cure: str) -> None:
-    worst = int(share.argmax())
+def _report(system: System, jumps: Array, fraction: Array, problem: str, cure: str) -> None:
+    worst = int(fraction.argmax())
     message = (
         f"The start of '{system.layout.group_names[worst]}' {problem}: it is off by "
-        f"{jumps[worst]:.3g}, which is {share[worst]:.1e} of its size."
+        f"{jumps[worst]:.3g}, which is {fraction[worst]:.1e} of its size."
     )
-    if share[worst] > _MILD:
+    if fraction[worst] > _MILD:
         raise EBMError(f"{message} {cure}, or pass project_start=True to have it moved there.")
-    if share[worst] > _SILENT:
+    if fraction[worst] > _SILENT:
         warn(f"{message} It has been moved there; project_start=True does so without a warning.")

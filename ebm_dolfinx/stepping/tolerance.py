@@ -1,32 +1,31 @@
 """The error that an adaptive step may leave in each unknown."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._types import EPSILON, TINY, Array
+from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.system.protocol import System
 
-#: No error below this share of a field can be told from round-off.
+#: No error below this fraction of a field can be told from round-off.
 _LEAST_RTOL = 20 * EPSILON
-#: A rejected slab may be far off, so only this share of a field's size in it is believed.
+#: A rejected slab may be far off, so only this fraction of a field's size in it is believed.
 _CREDIT = 0.01
 #: A field that exceeds its past by this factor within one slab is growing from nothing.
 _GROWTH = 1.5
-#: A field on a background is measured by its spread, but by no less than this share of its size.
+#: A field on a background is measured by its spread, but by no less than this fraction of its size.
 _LEAST_SPREAD = 0.1
-#: The iteration may leave this share of the tolerance: true errors lie well below their estimate.
-_ITERATION_SHARE = 0.1
-#: z3 and the efforts follow the rates, so they may be this much less accurate than the state.
-_ALGEBRAIC_SLACK = 10.0
+#: The iteration may leave this fraction of the tolerance in the state, whose true error lies well
+#: below its estimate. z3 and the efforts follow the rates, and get the whole tolerance.
+_ITERATION_FRACTION = 0.1
 #: However loose the tolerance, they are iterated as for this `rtol`.
 _COARSEST = 1e-2
 
 
 class Tolerance:
-    """Turns the sizes of the state into tolerances.
+    """Turns the sizes of the state into tolerances. All methods are collective.
 
     Args:
         atol: As `Stepper` takes it. A field that has none is measured against the largest size
@@ -35,6 +34,7 @@ class Tolerance:
     Attributes:
         foreseen: The size of each group in rejected slabs, which gives a scale to a field that
             grows from zero.
+        peaks: The largest size of each owned entry of a lumped or matrix field, and of dH/dz there.
     """
 
     def __init__(self, system: System, rtol: float, atol: Any):
@@ -44,53 +44,111 @@ class Tolerance:
         self._has_atol, self._atol = ~np.isnan(least), np.nan_to_num(least) + TINY
         if not rtol and not (least > 0)[layout.differential_groups].all():
             raise EBMError("Without `rtol`, `atol` must be positive for every field in z1 and z2.")
-        self._rtol, self.foreseen = max(rtol, _LEAST_RTOL), np.zeros(len(least))
+        self._asked, self._rtol = rtol, max(rtol, _LEAST_RTOL)
+        self.relative, self.foreseen = self._rtol if rtol else _COARSEST, np.zeros(len(least))
         self._by_spread = layout.differential_groups & ~(self._has_atol | layout.separate_groups)
         self._by_spread &= layout.dimension > 0
         self._rtols = np.full(len(least), self._rtol)
-        separate = self._has_atol & layout.separate_groups & layout.differential_groups
-        self._separate = np.flatnonzero(separate[layout.group])
+        is_separate = layout.separate_groups & layout.differential_groups
+        self._entries = np.flatnonzero(is_separate[layout.group])
+        self._groups = layout.group[self._entries]
         by_entry = [
             np.resize(a if a is not None else 0.0, b.size) for a, b in zip(given, layout.blocks)
         ]
-        self._separate_atol = np.concatenate(by_entry)[self._separate] + TINY
+        self._entry_atol = np.concatenate(by_entry)[self._entries] + TINY
+        is_several = layout.sizes_by_rank.sum(axis=0)[layout.block_of_group] > 1
+        self._by_energy = bool((is_separate & is_several & ~self._has_atol).any())
+        self.peaks, self._passed = np.zeros((2, layout.size)), np.zeros(layout.size)
+        self._cause, self._has_complained = "", False
 
-    def start_from(self, state: Array, sizes: Array) -> None:
-        """A ripple on a large background may be what decides the run. Collective."""
+    def start_from(
+        self, state: Array, sizes: Array, history: Array, gradient: Callable[[], Array]
+    ) -> None:
+        """Take in a slab's local start, the peaks of that and of the run, and the owned dH/dz."""
+        layout, own = self._layout, self._entries
+        self._start, self._sizes, self._history = np.abs(state[own]), sizes, history
         if self._by_spread.any():
-            low, high = self._layout.bounds(state)
-            shares = np.clip((high - low + TINY) / (sizes + TINY), _LEAST_SPREAD, 1.0)
-            self._rtols = np.fmax(self._rtol * np.where(self._by_spread, shares, 1.0), _LEAST_RTOL)
+            # A ripple on a large background may be what decides the run.
+            low, high = layout.bounds(state)
+            spread = np.clip((high - low + TINY) / (sizes + TINY), _LEAST_SPREAD, 1.0)
+            self._rtols = np.fmax(self._rtol * np.where(self._by_spread, spread, 1.0), _LEAST_RTOL)
+        self.peaks[0, own] = np.maximum(self.peaks[0, own], self._start)
+        self._equivalent = np.full(len(own), np.inf)
+        if self._by_energy:
+            # Entries may have unlike units, so they are compared by the energy that they hold.
+            self.peaks[1, own] = np.maximum(self.peaks[1, own], np.abs(gradient()[own]))
+            energy = layout.peaks(self.peaks[0] * self.peaks[1]).max()
+            values, slopes = self.peaks[:, own]
+            is_known = values * slopes > 0
+            ratios = energy / (values * slopes)[is_known]
+            self._equivalent[is_known] = values[is_known] * np.sqrt(ratios)
 
-    def by_group(self, sizes: Array, history: Array) -> Array:
-        """For a slab over which the groups have these peaks."""
+    def allowed(self, end: Array) -> tuple[Array, Array]:
+        """For each group and for each owned unknown, on a slab that ends in this local state."""
+        sizes = np.maximum(self._sizes, self._layout.peaks(end)[0])
+        return self._allowed(sizes, np.maximum(self._start, np.abs(end[self._entries])))
+
+    def tightened(self, allowed: Array, fraction: float) -> Array:
+        """By a fraction, as far as the rounding of the state permits."""
+        if fraction == 1:
+            return allowed
+        least = _LEAST_RTOL * self._sizes[self._layout.group]
+        return np.asarray(np.maximum(fraction * allowed, np.minimum(allowed, least)))
+
+    def for_iteration(self, tau: float, fraction: float) -> Array:
+        """1 over the error that the solver may leave in each owned unknown of x."""
+        layout, history = self._layout, self._history
+        by_group, allowed = self._allowed(self._sizes, self._start)
+        rtol = min((by_group / (history + TINY))[layout.differential_groups].min(), _COARSEST)
+        of_state = tau / (_ITERATION_FRACTION * self.tightened(allowed, fraction))
+        others = 1 / (rtol * history + TINY)[layout.group]
+        return np.where(layout.differential[: layout.size], of_state, others)
+
+    def foresee(self, end: Array) -> None:
+        """A slab with this local end has been rejected."""
+        self.foreseen = np.maximum(self.foreseen, _CREDIT * self._layout.peaks(end)[0])
+
+    def accept(self, error: Array, cause: str) -> None:
+        """Note the owned error of an accepted slab, and why it might exceed the tolerance."""
+        self._passed, self._cause = np.fmax(self._passed, error), cause
+
+    def complaint(self, history: Array) -> str | None:
+        """Once, if slabs have left more than was asked of fields that have had these peaks."""
+        if self._has_complained or not self._cause:
+            return None
+        layout, own = self._layout, self._entries
+        sizes, atol = history[layout.group], self._atol[layout.group]
+        by_entry = np.where(self._has_atol[self._groups], self.peaks[0, own], self._equivalent)
+        sizes[own], atol[own] = np.minimum(sizes[own], by_entry), self._entry_atol
+        # What is no larger than its round-off is zero, and has no digits to lose.
+        passed = self._passed * (sizes > NOISE_MARGIN**2 * self._passed)
+        excess, errors = layout.peaks(
+            passed / (atol + self._asked * sizes), passed / (sizes + TINY)
+        )
+        if not excess[worst := int(excess.argmax())] > NOISE_MARGIN:
+            return None
+        self._has_complained = True
+        return (
+            f"The tolerance is not met: a step has left an error of up to {errors[worst]:.0e} of "
+            f"'{layout.group_names[worst]}', which is {excess[worst]:.0e} times too much, since "
+            f"{self._cause}."
+        )
+
+    def _allowed(self, sizes: Array, entries: Array) -> tuple[Array, Array]:
+        history, own, groups = self._history, self._entries, self._groups
         foreseen = self.foreseen * (~self._has_atol | (sizes > _GROWTH * history))
         scale = np.maximum(np.maximum(sizes, history * ~self._has_atol), foreseen)
-        return np.asarray(self._atol + self._rtols * scale)
-
-    def weights(
-        self, by_group: Array, floor: Array, start: Array, end: Array, sizes: Array
-    ) -> Array:
-        """1 over the tolerance of each owned unknown; 0 for z3 and the efforts."""
-        weights = (self._layout.differential_groups / (by_group + floor))[self._layout.group]
-        if len(own := self._separate):
-            group = self._layout.group[own]
-            # An entry that starts from zero cannot be held to a share of itself.
-            least = EPSILON * np.maximum(sizes, self.foreseen)[group] * (start[own] == 0)
-            entries = np.maximum(np.abs(start[own]), np.abs(end[own]))
-            weights[own] = 1 / (self._separate_atol + self._rtol * entries + least + floor[group])
-        return np.asarray(weights)
-
-    def for_iteration(self, start: Array, sizes: Array, history: Array, tau: float) -> Array:
-        """1 over the error that the solver may leave in each owned unknown of x."""
-        differential, by_group = self._layout.differential_groups, self.by_group(sizes, history)
-        rtol = min((by_group / (history + TINY))[differential].min(), _COARSEST)
-        algebraic = ~differential / (_ALGEBRAIC_SLACK * rtol * history + TINY)
-        weights = tau * self.weights(by_group, 0 * sizes, start, start, sizes)
-        return np.asarray((weights + algebraic[self._layout.group]) / _ITERATION_SHARE)
-
-    def foresee(self, sizes: Array) -> None:
-        self.foreseen = np.maximum(self.foreseen, _CREDIT * sizes)
+        by_group = self._atol + self._rtols * scale
+        allowed = by_group[self._layout.group]
+        if len(own):
+            # An entry that starts from zero cannot be held to a fraction of itself.
+            least = EPSILON * np.maximum(sizes, self.foreseen)[groups] * (self._start == 0)
+            alone = np.minimum(scale[groups], np.maximum(self._equivalent, entries))
+            by_size = np.where(
+                self._has_atol[groups], self._rtol * entries + least, self._rtol * alone
+            )
+            allowed[own] = self._entry_atol + by_size
+        return by_group, allowed
 
 
 def _by_block(system: System, atol: Any) -> list[Any]:

@@ -1,13 +1,15 @@
 """Slabs of any length from one start: solved, and booked."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
+from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.nonlinear.predictor import Predictor
-from ebm_dolfinx.nonlinear.solver import SlabSolver, Solved
+from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
 from ebm_dolfinx.slab.boundary import fit_data
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -16,10 +18,11 @@ from ebm_dolfinx.stepping.balance import Auditor
 from ebm_dolfinx.stepping.clock import shared_step
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
+from ebm_dolfinx.system.protocol import Points
 
-#: Continuation first solves this share of the step, and cuts its increment by it after a failure.
-_FIRST_SHARE = 0.25
-#: It gives up at increments below this share of what it has reached, or below its square.
+#: Continuation first solves this fraction of the step, and so cuts its increment after a failure.
+_FIRST_FRACTION = 0.25
+#: It gives up at increments below this fraction of what it has reached, or below its square.
 _LEAST_INCREMENT = 1e-3
 #: The most slabs that it tries. Singular equations seldom depend on the step, so they get few.
 _MOST_TRIES, _MOST_SINGULAR_TRIES = 40, 3
@@ -32,6 +35,7 @@ class Trial:
         origin: The time at which the run started.
         restarted: Whether the next slab is a first one, with no smooth past.
         sizes: The peaks of the start.
+        last_rates: The mean x of the slab before.
         data_error: An owned vector of the errors of the slab's Dirichlet data, if it has any.
     """
 
@@ -47,20 +51,23 @@ class Trial:
         self.invariants = invariants
         self.predictor = Predictor(slab.layout, learns=is_fixed)
         self.origin, self.restarted, self._last_tau = 0.0, True, 0.0
+        self.last_rates = np.zeros(slab.layout.size)
 
     def restart(self) -> None:
         self.restarted = True
         self.predictor.forget()
-        self.auditor.forget_excuses()
+        self.auditor.forget_round_off()
 
     def damp(self, damping: float, spares_energy: bool = False) -> None:
         scheme = self.slab.scheme
-        self.slab.use(dataclasses.replace(scheme, damping=damping, spares_energy=spares_energy))
+        if (scheme.damping, scheme.spares_energy) != (damping, spares_energy):
+            self.slab.use(dataclasses.replace(scheme, damping=damping, spares_energy=spares_energy))
 
     def start_from(self, t: float, state: Array, energy: float) -> None:
         self.t, self.state, self._energy = t, state, energy
         self.sizes = self.slab.layout.peaks(state)[0]
-        self.solver.note_start(self.sizes, energy)
+        self.solver.note_start(self.sizes)
+        self.gradient = functools.cache(self._gradient)
         self._at_rest = start.at_rest(self.slab.system, state, self.slab.k)
 
     def solve(
@@ -68,54 +75,59 @@ class Trial:
         t_end: float,
         weights: Array | None = None,
         spacing: float = math.inf,
-        hasty: bool = False,
-    ) -> Solved:
-        """The slab up to `t_end`, or `SlabFailure`. See `SlabSolver.solve` and `fit_data`."""
+        may_give_up: bool = False,
+    ) -> tuple[Array, Attempt]:
+        """The slab up to `t_end`, or `SlabFailure`. See `Attempt` and `fit_data`."""
         self._begin(t_end, spacing)
-        if self.solver.is_direct:
-            guess = np.zeros_like(self._at_rest)
-        else:
+        if not self.solver.is_direct:
             guess = self.predictor.guess(self.slab.tau, self._at_rest)
-        return self.solver.solve(guess, self._at_rest, weights=weights, hasty=hasty)
+        else:
+            # Zero spares products, but the solve's round-off in whole efforts would cost mass.
+            guess = self._at_rest * bool(self.slab.conservation)
+        attempt = Attempt([guess, self._at_rest], weights, self._stored, may_give_up=may_give_up)
+        return self.solver.solve(attempt), attempt
 
     def solve_by_continuation(self, t_end: float, failure: SlabFailure) -> Array:
         """Solve ever longer slabs, each as the guess for the next. Raises `failure` if in vain."""
-        reached, increment, x = 0.0, _FIRST_SHARE, self._at_rest
+        reached, increment, x = 0.0, _FIRST_FRACTION, self._at_rest
         differential = self.slab.layout.differential[: x.shape[1]]
         for _ in range(_MOST_SINGULAR_TRIES if failure.singular else _MOST_TRIES):
-            share = min(1.0, reached + increment)
-            self._begin(t_end if share == 1 else self.t + share * (t_end - self.t))
+            fraction = min(1.0, reached + increment)
+            self._begin(t_end if fraction == 1 else self.t + fraction * (t_end - self.t))
             if not self.slab.tau:
                 break
             try:
                 # The same path of states, run through more slowly, stays in the domain of H.
-                guess = x * np.where(differential, reached / share, 1.0)
-                x = self.solver.solve(guess, self._at_rest).x
+                guess = x * np.where(differential, reached / fraction, 1.0)
+                x = self.solver.solve(Attempt([guess, self._at_rest]))
             except SlabFailure:
-                increment = _FIRST_SHARE * (share - reached)
+                increment = _FIRST_FRACTION * (fraction - reached)
                 if increment < _LEAST_INCREMENT * max(reached, _LEAST_INCREMENT):
                     break
                 continue
-            if share == 1:
+            if fraction == 1:
                 return x
-            reached, increment = share, 2 * increment
+            reached, increment = fraction, 2 * increment
         raise failure
 
     def book(self, x: Array) -> Advance:
         """The slab that was solved last, with its ledger entry. Or `SlabFailure`."""
-        self.auditor.accepts_unsolved = self.solver.stops_by_users_rule
-        booked = self.auditor.settle(x, self._energy, self._solve_again)
-        if self.invariants is not None:
-            allowance, is_first = self.auditor.allowance(booked), self.t == self.origin
-            booked = self.invariants.kept(booked, self._energy, allowance, is_first)
-        local, end, entry = booked[:3]
+        is_users = self.solver.snes.stops_by_users_rule
         slab = self.slab
-        return Advance(self.t, slab.t_end, slab.tau, self.state, local, end, entry, slab.scheme)
+        booked = solved = self.auditor.settle(x, self._energy, self._solve_again, is_users)
+        if self.invariants is not None:
+            allowance = self.auditor.round_off.allowance(booked, slab.tau)
+            booked = self.invariants.kept(booked, self._energy, allowance, self.t == self.origin)
+        altered = {"a kink of H": booked.is_rough, "an invariant's move": booked is not solved}
+        causes = tuple(cause for cause, applies in altered.items() if applies)
+        found = booked.x, booked.end, booked.entry, solved.scheme, causes
+        return Advance(self.t, slab.t_end, slab.tau, self.state, *found)
 
     def accept(self, advance: Advance) -> None:
         if not self.solver.is_direct:
             self.predictor.record(advance.tau, advance.x[:, : self.slab.layout.size])
         self.restarted, self._last_tau = False, advance.tau
+        self.last_rates = advance.x[0, : self.slab.layout.size]
 
     def _begin(self, t_end: float, spacing: float = math.inf) -> None:
         slab, t = self.slab, self.t
@@ -127,4 +139,16 @@ class Trial:
         slab.t_end = t_end
 
     def _solve_again(self, x: Array, verify: bool) -> Array:
-        return self.solver.solve(x, self._at_rest, verify=verify).x
+        return self.solver.solve(Attempt([x, self._at_rest], None, self._stored, True, verify))
+
+    def _gradient(self) -> Array:
+        """The owned dH/dz at the start."""
+        points = Points(self.state[None], self.state[None], np.array([self.t]))
+        values = self.slab.layout.summed(self.slab.operators.gradient.values(points)[0])
+        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
+
+    def _stored(self) -> float:
+        """What rounding the state does to H, over epsilon. No constant in H changes it."""
+        gradient = np.abs(self.gradient())
+        part = gradient @ np.abs(self.state[: len(gradient)])
+        return float(total(self.slab.layout.comm, np.array([part]))[0])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._types import Array, Field, Indices, Matrix
+from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Field, Indices, Matrix
 from ebm_dolfinx.system.layout import Block, Kind, Layout
 from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System
 
@@ -18,7 +18,7 @@ from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, Syst
 DIFFERENCE_LIMIT = 2000
 #: The relative step of a difference, which balances its truncation and its round-off.
 _STEP = 1e-7
-#: An entry below this share of the largest is moved as if it had that size, to beat round-off.
+#: An entry below this fraction of the largest is also moved as if it had that size.
 _SMALL = 1e-3
 
 
@@ -135,15 +135,22 @@ class FunctionTerm:
         # Errors here slow the iteration down, but do not change what it converges to.
         centre, variable = self._call(arguments, extra), arguments[which]
         matrix, least = np.empty((len(centre), len(variable))), _SMALL * np.abs(variable).max()
-        for i, value in enumerate(variable.tolist()):
-            variable[i] = moved = value + _STEP * (max(abs(value), least) or 1.0)
-            matrix[:, i] = (self._call(arguments, extra) - centre) / (moved - value)
-            if 0 < abs(value) < least:
-                # The step is long beside this entry, so its curvature must be taken out.
-                variable[i] = further = value + 2 * (moved - value)
-                chord = (self._call(arguments, extra) - centre) / (further - value)
-                matrix[:, i] = 2 * matrix[:, i] - chord
+
+        def slope(i: int, value: float, size: float) -> Array:
+            variable[i] = moved = value + _STEP * size
+            change = self._call(arguments, extra) - centre
             variable[i] = value
+            return np.asarray(change / (moved - value))
+
+        for i, value in enumerate(variable.tolist()):
+            matrix[:, i] = slope(i, value, max(abs(value), least) or 1.0)
+            if TINY < abs(value) < least:
+                # It may be small by chance, or in other units. The long step holds in the rows in
+                # which it agrees with the entry's own to within the round-off of that.
+                own = slope(i, value, abs(value))
+                noise = NOISE_MARGIN * EPSILON * np.abs(centre) / (_STEP * abs(value))
+                agrees = (np.abs(matrix[:, i] - own) <= noise) | (own == 0)
+                matrix[:, i] = np.where(agrees, matrix[:, i], own)
         return matrix
 
 

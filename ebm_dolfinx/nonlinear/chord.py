@@ -1,0 +1,114 @@
+"""The iteration with a Jacobian that is kept: the chord method, with Anderson mixing."""
+
+from collections import deque
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ebm_dolfinx._types import Array
+from ebm_dolfinx.nonlinear import convergence
+from ebm_dolfinx.nonlinear.anderson import Anderson
+from ebm_dolfinx.nonlinear.closure import closing_length
+from ebm_dolfinx.nonlinear.convergence import Goal, Patience
+from ebm_dolfinx.nonlinear.norm import Correction, Iterate, Norm
+
+#: With a cheap factorisation and a rate below this, Anderson mixing costs more than it gains.
+_UNMIXED_RATE = 0.02
+
+
+class Equations(Protocol):
+    """The slab as the SNES sees it. Both methods are collective."""
+
+    def evaluate(self, x: Array) -> Array | None:
+        """The residual, or None if it is not finite."""
+
+    def count_iteration(self) -> None:
+        """It raises when there have been too many."""
+
+
+class Outcome(NamedTuple):
+    """The best iterate, and the last correction.
+
+    Attributes:
+        fell_short: Whether it is solved to round-off, but not to the error that the caller allows.
+    """
+
+    best: Iterate
+    last: Correction
+    is_solved: bool = False
+    fell_short: bool = False
+
+
+def chord(
+    equations: Equations,
+    norm: Norm,
+    anderson: Anderson,
+    goal: Goal,
+    patience: Patience,
+    start: Iterate,
+    sizes: Array,
+) -> Outcome:
+    """Iterate until the goal is met or the patience is spent. Collective.
+
+    Args:
+        sizes: A guess at the size of each group of x.
+    """
+    linear, scales, (x, residual) = norm.linear, norm.scales, start
+    peaks, weighted = (deque[Array](maxlen=4), list[float]())
+    residuals = deque([residual], maxlen=3)
+    best, best_peaks = start, None
+    while True:
+        step = norm.measure(x, -linear.solve(residual, scales.of(sizes)))
+        sizes = step.sizes
+        if not np.add.reduce(sizes) < np.inf:
+            return Outcome(best, step)
+        peaks.append(step.peaks)
+        weighted.append(step.weighted)
+        errors, had_noise = [scales.error(each, sizes) for each in peaks], scales.noise is not None
+        is_solved = goal.is_solved(errors, weighted) or (
+            convergence.has_stalled(errors)
+            and scales.may_be_noise(step.peaks, sizes)
+            and norm.is_round_off(x, step)
+        )
+        if is_solved and norm.confirms(x, residuals):
+            equations.count_iteration()
+            fell_short = not convergence.is_converged(weighted, 1.0)
+            return Outcome(Iterate(x + step.vector, residual), step, True, fell_short)
+        if len(errors) == 1 or (scales.noise is not None and not had_noise):
+            anderson.restart(norm.weights(sizes))
+            errors = [scales.error(each, sizes) for each in peaks]
+        if best_peaks is None or errors[-1] < scales.error(best_peaks, sizes):
+            best, best_peaks = Iterate(x, residual), step.peaks
+        is_enough = goal.is_enough(errors, weighted) and norm.confirms(x, residuals)
+        if not is_enough and convergence.is_too_slow(errors, patience):
+            return Outcome(best, step)
+        is_fast = len(errors) == 1 or errors[-1] < _UNMIXED_RATE * errors[-2]
+        if is_enough or (linear.factors_are_cheap and is_fast):
+            moved = x + step.vector
+        else:
+            moved = anderson.next(x, step.vector)
+        if (new_residual := equations.evaluate(moved)) is None:
+            return Outcome(best, step)
+        equations.count_iteration()
+        if is_enough:
+            ends = Iterate(x, residual), Iterate(moved, new_residual)
+            if (closed := _closed(equations, norm, goal, ends, step)) is not None:
+                return Outcome(Iterate(closed, new_residual), step, True)
+        x, residual = moved, new_residual
+        residuals.append(residual)
+
+
+def _closed(
+    equations: Equations, norm: Norm, goal: Goal, ends: tuple[Iterate, Iterate], step: Correction
+) -> Array | None:
+    """The point along the last correction at which the balance closes, if one is near."""
+
+    def power(length: float) -> float:
+        x = ends[0].x + length * step.vector
+        residual = equations.evaluate(x)
+        return np.nan if residual is None else norm.power(x, residual)
+
+    reach = max(1.0, 1 / step.weighted) if step.weighted else 1.0
+    before, after = (norm.power(*end) for end in ends)
+    length = closing_length(power, before, after, goal.defect / norm.slab.tau, reach)
+    return None if length is None else ends[0].x + length * step.vector

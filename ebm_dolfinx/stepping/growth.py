@@ -1,0 +1,113 @@
+"""An instability that grows from a seed below the tolerance.
+
+No estimate of the error sees it, and a step that is long beside its time scale does not let it
+grow. But its error grows with it. So while the Jacobian shows that a small motion is unstable, the
+tolerance is taken relative to that motion.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ebm_dolfinx._parallel import total
+from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
+from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.equations import Slab
+
+#: A field that a slab moves by more than this fraction of its size is followed by the tolerance.
+_SMALL = 0.01
+#: Rates that change by less than this fraction within a slab are resolved, even if they grow.
+_RESOLVED = 0.25
+#: So many Arnoldi steps part the fastest growth from a broad band of slower ones.
+_ARNOLDI_STEPS = 8
+
+
+class Growth:
+    """All methods are collective.
+
+    Attributes:
+        rate: Of the exponential growth; 0 if none is known.
+        fraction: The size of the growing motion, relative to what the tolerance is taken of.
+    """
+
+    def __init__(self, slab: Slab, linear: LinearSolver, rtol: float):
+        self._slab, self._linear, self._rtol = slab, linear, rtol
+        self.rate, self.fraction = 0.0, 1.0
+        self._stable_tau, self._stable_speed = 0.0, np.zeros(len(slab.layout.group_names))
+
+    def follow(self, x: Array, before: Array, weights: Array, noise: Callable[[], Array]) -> None:
+        """Take in the x of an attempt, and the mean x of the slab `before` it.
+
+        Args:
+            weights: 1 over the tolerance of each owned unknown.
+            noise: Gives the round-off of x.
+        """
+        slab, layout = self._slab, self._slab.layout
+        speed = self._rtol * layout.peaks(x * weights)[0]
+        self._stable_speed = np.minimum(self._stable_speed, speed)
+        is_small = (speed > 0) & (speed * slab.tau < _SMALL)
+        is_new = (slab.tau > 2 * self._stable_tau) | (speed > 2 * self._stable_speed)
+        if not (self.rate or (is_small & is_new).any()):
+            return
+        rates = (
+            tables.ends(slab.k).value @ x if slab.k > 1 else np.array([before, x[0]])
+        ) * weights
+        first, last, change = self._rtol * layout.peaks(*rates, rates[1] - rates[0])
+        grows = last > first
+        if not (self.rate and grows.any()):
+            bends = np.maximum(
+                change, self._rtol * layout.peaks(x[1:] * weights)[0] if slab.k > 1 else 0
+            )
+            grows = is_small & (last > (1 - _RESOLVED) * first) & (bends > _RESOLVED * speed)
+            self.rate, self.fraction = 0.0, 1.0
+            if not grows.any():
+                return
+            self._stable_tau, self._stable_speed = slab.tau, speed
+            rate = self._growth_rate(x.sum(axis=0) * grows[layout.group], weights)
+            if rate:
+                grows &= speed > NOISE_MARGIN * self._rtol * layout.peaks(noise() * weights)[0]
+            self.rate = rate * bool(grows.any())
+        if self.rate:
+            self._stable_tau = 0.0
+            self.fraction = min(1.0, float(speed[grows].min()) / self.rate)
+            self.rate *= self.fraction < 1
+
+    def _growth_rate(self, motion: Array, weights: Array) -> float:
+        """The greatest that is proven among the modes of this motion, by Arnoldi's method; or 0."""
+        comm, linear = self._slab.layout.comm, self._linear
+        basis, hessenberg = [motion * weights], np.zeros((_ARNOLDI_STEPS + 1, _ARNOLDI_STEPS))
+        basis[0] /= np.sqrt(total(comm, np.array([basis[0] @ basis[0]]))[0]) + TINY
+        for i in range(_ARNOLDI_STEPS):
+            change = np.divide(basis[i], weights, out=np.zeros_like(motion), where=weights > 0)
+            image = linear.slow_part(change, weights) * weights
+            for _ in range(2):
+                products = total(comm, np.array(basis) @ image)
+                image -= products @ np.array(basis)
+                hessenberg[: i + 1, i] += products
+            hessenberg[i + 1, i] = left = np.sqrt(total(comm, np.array([image @ image]))[0])
+            if not np.sqrt(EPSILON) * np.abs(hessenberg[:, i]).max() < left < np.inf:
+                break
+            basis.append(image / left)
+        if not np.isfinite(hessenberg).all():
+            return 0.0
+        values, vectors = np.linalg.eig(hessenberg[: i + 1, : i + 1])
+        # The filter is not normal, so a Ritz value may be off by more than its residual.
+        radii = NOISE_MARGIN * (left * np.abs(vectors[-1]) + np.sqrt(EPSILON) * np.abs(values))
+        around = values[:, None] + radii[:, None] * np.exp(0.25j * np.pi * np.arange(8))
+        is_proven = (self._exponents(around).real > 0).all(axis=1) & (radii < np.abs(values))
+        assert linear.jacobian is not None
+        found = np.abs(self._exponents(values[is_proven])) / linear.jacobian.tau
+        return float(found.max(initial=0.0))
+
+    def _exponents(self, factors: Array) -> Array:
+        """The least stable z = tau * eigenvalue of the modes that `slow_part` scales by these."""
+        shift, values = self._linear.shift, np.linalg.eigvals(self._slab.scheme.matrix)
+        value = values[values.real.argmax()]
+        if not (value.imag and value.real == shift):
+            return np.asarray((1 - 1 / factors) / shift)
+        # The factor is the real part of 1 / (1 - value z), which takes each value twice.
+        square, middle = factors * abs(value) ** 2, shift * (factors - 0.5)
+        spread = np.sqrt(middle**2 - square * (factors - 1) + 0j)
+        first, second = (middle + spread) / square, (middle - spread) / square
+        return np.where(first.real < second.real, first, second)
