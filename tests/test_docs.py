@@ -192,7 +192,7 @@ def test_site_check_finds_what_is_loaded_from_another_host(tmp_path, name, text,
 def test_imports_point_one_way_and_stepping_knows_no_ufl():
     solver = ["slab", "linear", "nonlinear", "stepping"]
     layers = ["_", "system", "forms", "model", "storage", *solver]
-    layers += ["reduction", "io", "stepper", "loop", "driver"]
+    layers += ["reduction", "analysis", "adjoint", "io", "stepper", "loop", "driver"]
 
     def layer(module):
         return layers.index("_" if module.startswith("_") else module.removesuffix(".py"))

@@ -16,6 +16,7 @@ from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.clock import same_instant
+from ebm_dolfinx.stepping.copies import agreed
 from ebm_dolfinx.stepping.faults import GRACE
 from ebm_dolfinx.stepping.follower import Follower
 from ebm_dolfinx.stepping.integrator import Integrator
@@ -142,7 +143,8 @@ class Run:
         if not len(record):
             # The checks take steps far shorter than the span, which must not be a sliver itself.
             span = max(end - self.t, _SLIVER * scale)
-            self.state, x = integrator.prepare(self._first_state(span), self.t, span)
+            first = self._first_state(span)
+            self.state, x = agreed(system, lambda: integrator.prepare(first, self.t, span))
             self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
             self._write_is_due |= bool(self._observers)
             record.begin(self.t, self.energy, self._observe(self.t))
@@ -159,7 +161,7 @@ class Run:
             integrator.adaptive.duration = self._duration or max(
                 end - record.columns["t"][0], scale
             )
-        advances = integrator.advance(t, target, self.state, self.energy)
+        advances = agreed(system, lambda: integrator.advance(t, target, self.state, self.energy))
         reached = advances[-1].t_end
         if self._indicator is not None:
             self._indicator.follow(advances)
