@@ -1,6 +1,7 @@
 """The solver's own C code, built for this processor on first use."""
 
 import functools
+import logging
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,6 +44,8 @@ def library(source: Path, *defines: str) -> Library | None:
     ffi = cffi.FFI()
     ffi.cdef(text.split("/* interface */")[1])
     try:
-        return Library(ffi, ffi.dlopen(str(shared_library(text, lambda: text, flags, settings))))
-    except (OSError, EBMError):
+        path = shared_library(text, lambda: text, flags, settings, optional=True)
+        return Library(ffi, ffi.dlopen(str(path)))
+    except (OSError, EBMError) as error:
+        logging.getLogger("ebm_dolfinx").info("%s was not built: %r", source.name, error)
         return None

@@ -6,7 +6,6 @@ killed leaves nothing that the next would wait for or load.
 
 import atexit
 import contextlib
-import fcntl
 import functools
 import hashlib
 import math
@@ -28,10 +27,15 @@ from mpi4py import MPI
 
 from dolfinx import jit
 
+from ebm_dolfinx._build_lock import turn
 from ebm_dolfinx._errors import EBMError, warn
+from ebm_dolfinx._parallel import anywhere
 
-#: Seconds between looks at another job's lock: short beside any compilation.
-_POLL = 0.05
+#: A failed build that the package can do without is tried again after this many seconds, a week,
+#: in case the system has gained a library...
+_REMEMBERED = 7 * 86400
+#: ...and at once if it was for want of space or memory, or a fault of the file system.
+_PASSING = re.compile(r"space left|quota|memory|killed|signal|stale|input/output|temporar", re.I)
 #: Flags that choose the instruction set, such as -march=, -mavx2 and -mno-avx512f.
 _TARGET = re.compile(r"-m(?!tune|64|prefer)|-x[A-Z]|--?target")
 #: A library runs only with the C library that it was linked against, or a later one.
@@ -49,7 +53,7 @@ def jit_settings(comm: MPI.Comm, given: Mapping[str, Any] | None) -> dict[str, A
     options["timeout"] = max(math.ceil(options["timeout"]), 1)
     flags = list(options["cffi_extra_compile_args"])
     is_default = flags == jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]
-    is_uniform = len(set(comm.allgather(_processor()))) == 1
+    is_uniform = not anywhere(comm, _processor() != comm.bcast(_processor()))
     if is_default and is_uniform and "cffi_extra_compile_args" not in (given or {}):
         native = native_flags([])
         flags = ["-O3", "-fno-math-errno", "-g0", "-w", *native] if native else flags
@@ -102,13 +106,29 @@ def native_flags(chosen: Sequence[str]) -> list[str]:
 
 
 def shared_library(
-    name: str, source: Callable[[], str], flags: Sequence[str], settings: Mapping[str, Any]
+    name: str,
+    source: Callable[[], str],
+    flags: Sequence[str],
+    settings: Mapping[str, Any],
+    optional: bool = False,
 ) -> Path:
-    """The library in the cache, built if need be. `name` must change whenever the source does."""
+    """The library in the cache, built if need be. `name` must change whenever the source does.
+
+    Args:
+        optional: Whether the caller can do without. A failure is then remembered in the cache, so
+            that other ranks and later runs do not repeat it.
+    """
     flags = _marked(flags)
     key = repr((name, flags, _compiler(), platform.machine(), _LIBC))
     path: Path = settings["cache_dir"] / f"ebm_{hashlib.sha1(key.encode()).hexdigest()}.so"
-    with staging(path, settings["timeout"], path.exists) as folder:
+    failure = path.with_suffix(f".{_installation()}.failed")
+
+    def is_settled() -> bool:
+        with contextlib.suppress(OSError):
+            return path.exists() or time.time() - failure.stat().st_mtime < _REMEMBERED
+        return False
+
+    with staging(path, settings["timeout"], is_settled) as folder:
         if folder is not None:
             code, built = folder / path.with_suffix(".c").name, folder / path.name
             code.write_text(source())
@@ -116,27 +136,43 @@ def shared_library(
             try:
                 subprocess.run(command, check=True, capture_output=True, text=True)
             except (OSError, subprocess.CalledProcessError) as error:
+                message = str(getattr(error, "stderr", error))
+                if (
+                    optional
+                    and getattr(error, "returncode", 0) == 1
+                    and not _PASSING.search(message)
+                ):
+                    failure.write_text(message)
                 raise EBMError(
-                    f"The C compiler failed: {getattr(error, 'stderr', error)}. Install one, such "
-                    "as gcc, or name it in the environment variable CC."
+                    f"The C compiler failed: {message}. Install one, such as gcc, or name it in "
+                    "the environment variable CC."
                 ) from error
             if not path.exists():
                 code.replace(path.with_suffix(".c"))
                 built.replace(path)
+        elif not path.exists():
+            raise EBMError(f"This build has failed before. To try again, remove {failure}.")
     return path
+
+
+def _installation() -> str:
+    """A digest that changes when the compiler is replaced, or looks for files in other places."""
+    program = shutil.which(_compiler()[0])
+    state = [program and Path(program).stat().st_mtime, *map(os.getenv, ("CPATH", "LIBRARY_PATH"))]
+    return hashlib.sha1(repr(state).encode()).hexdigest()[:8]
 
 
 @contextlib.contextmanager
 def staging(path: Path, timeout: float, is_built: Callable[[], bool]) -> Iterator[Path | None]:
     """An empty folder beside `path` in which to build it, or None if it is built already.
 
-    A live job that builds the same is given `timeout` seconds to finish first.
+    Another process that builds the same may finish first, as `turn` allows.
     """
     if is_built():
         yield None
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    with _turn(path.with_suffix(".lock"), timeout):
+    with turn(path, timeout, is_built):
         if is_built():
             yield None
             return
@@ -144,30 +180,6 @@ def staging(path: Path, timeout: float, is_built: Callable[[], bool]) -> Iterato
             prefix="ebm_build_", dir=path.parent, ignore_cleanup_errors=True
         ) as folder:
             yield Path(folder)
-
-
-@contextlib.contextmanager
-def _turn(lock: Path, timeout: float) -> Iterator[None]:
-    """The lock dies with its holder. It only saves work, so we go on where there are no locks."""
-    deadline = time.monotonic() + timeout
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):
-            file = stack.enter_context(lock.open("a"))
-            while not _acquired(file) and time.monotonic() < deadline:
-                time.sleep(_POLL)
-        try:
-            yield
-        finally:
-            with contextlib.suppress(OSError):
-                lock.unlink()
-
-
-def _acquired(file: Any) -> bool:
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _compiler() -> list[str]:

@@ -55,7 +55,7 @@ def start_job(folder, mode):
     settings = {"cache_dir": "a cache", "timeout": 1}
     if not (folder / "dolfinx_jit_options.json").exists():
         (folder / "dolfinx_jit_options.json").write_text(json.dumps(settings))
-    environment = os.environ | {"PYTHONPATH": str(Path(toolchain.__file__).parents[2])}
+    environment = os.environ | {"PYTHONPATH": str(Path(toolchain.__file__).parents[1])}
     return subprocess.Popen([sys.executable, "-c", JOB, mode], cwd=folder, env=environment)
 
 

@@ -21,6 +21,8 @@ _ARITHMETIC = ["-fno-fast-math", "-ffp-contract=off", "-fno-math-errno"]
 _LINKED_AS = {"-Ofast": "-O3", "-funsafe-math-optimizations": "-fno-unsafe-math-optimizations"}
 #: Ways to link, best first. Only glibc has libmvec.
 _LIBRARIES = (["-DWITH_MVEC", "-Wl,-z,defs", "-lmvec", "-lm"], ["-lm"])
+#: A library of nothing shows whether a way links at all, before a whole form is compiled for it.
+_NOTHING = "int nothing;"
 
 
 def vector_loops(
@@ -39,7 +41,9 @@ def vector_loops(
     source = functools.cache(lambda: loop_source(form, options, shapes))
     for libraries in _LIBRARIES:
         try:
-            return loaded(shared_library(name, source, [*flags, *libraries], settings)).lib
+            shared_library(_NOTHING, lambda: _NOTHING, libraries, settings, optional=True)
+            path = shared_library(name, source, [*flags, *libraries], settings, optional=True)
+            return loaded(path).lib
         except Exception as error:
             # The scalar loop gives the same result, and other ranks could not be told anyway.
             logging.getLogger("ebm_dolfinx").info("A vector loop was not built: %r", error)
