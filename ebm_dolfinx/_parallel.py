@@ -1,6 +1,5 @@
 """Agreement between ranks: reductions, and exceptions that reach every rank."""
 
-import math
 import os
 import pickle
 import sys
@@ -24,6 +23,8 @@ from ebm_dolfinx._types import Array, Indices
 _PATIENCE = 120.0
 #: Ranks that raise the same exception do so within this many seconds of each other.
 _LAG = 20.0
+#: `route` sends to at most this many ranks at once, and reaches more through others.
+_FAN_OUT = 16
 _private: dict[tuple[str, tuple[int, ...]], MPI.Comm] = {}
 
 
@@ -95,6 +96,13 @@ def _largest(comm: MPI.Comm, local: Array) -> Array:
     result = np.ascontiguousarray(np.where(np.isnan(local), np.inf, local))
     comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
     return result
+
+
+def first_number(comm: MPI.Comm, count: int) -> int:
+    """How many things the ranks before this one have. Collective."""
+    upto = np.array([count], np.int64)
+    MPI.Intracomm(comm).Scan(MPI.IN_PLACE, upto)
+    return int(upto[0]) - count
 
 
 def anywhere(comm: MPI.Comm, flag: object) -> bool:
@@ -175,22 +183,46 @@ def exchange(comm: MPI.Comm, letters: Mapping[int, Any], senders: Sequence[int])
 
 
 def route(comm: MPI.Comm, destinations: Indices) -> Callable[..., Any]:
-    """A function that sends each row of an array to its destination, or `back`. Collective."""
-    order = np.argsort(destinations, kind="stable")
-    sent = np.bincount(destinations, minlength=comm.size)
-    received = np.array(comm.alltoall(sent.tolist()))
+    """A function that sends each row of an array to its destination, or `back`. Collective.
+
+    Rows arrive in the order of their senders. They make one hop for each digit of the distance
+    (Bruck and others), so that a rank's messages grow only as the logarithm of the ranks.
+    """
+    comm = private(comm)
+
+    def hop(stride: int, pieces: list[Any]) -> list[Any]:
+        steps = range(stride, stride * len(pieces), stride)
+        letters = {(comm.rank + step) % comm.size: piece for step, piece in zip(steps, pieces[1:])}
+        return [pieces[0], *exchange(comm, letters, [(comm.rank - s) % comm.size for s in steps])]
+
+    distances = (np.asarray(destinations, np.int64) - comm.rank) % comm.size
+    senders, hops, stride = np.full(len(distances), comm.rank), [], 1
+    while stride < comm.size:
+        digits = distances // stride % _FAN_OUT
+        parts = [np.flatnonzero(digits == d) for d in range(_FAN_OUT) if d * stride < comm.size]
+        arrived = hop(stride, [np.array([distances[part], senders[part]]) for part in parts])
+        hops.append((stride, parts, np.cumsum([piece.shape[1] for piece in arrived])[:-1]))
+        (distances, senders), stride = np.hstack(arrived), stride * _FAN_OUT
+    order = np.argsort(senders, kind="stable")
 
     def send(rows: Any, back: bool = False) -> Any:
-        width = math.prod(rows.shape[1:])
-        out, into = (received, sent) if back else (sent, received)
-        result = np.empty((into.sum(), *rows.shape[1:]), rows.dtype)
-        ordered = np.ascontiguousarray(rows if back else rows[order])
-        comm.Alltoallv([ordered, out * width], [result, into * width])
-        if back:
-            result[order] = result.copy()
-        return result
+        if not back:
+            for stride, parts, _ in hops:
+                rows = np.concatenate(hop(stride, [rows[part] for part in parts]))
+            return rows[order]
+        rows = _unsorted(rows, order)
+        for stride, parts, ends in reversed(hops):
+            returned = np.concatenate(hop(-stride, np.split(rows, ends)))
+            rows = _unsorted(returned, np.concatenate(parts))
+        return rows
 
     return send
+
+
+def _unsorted(rows: Any, order: Indices) -> Any:
+    result = np.empty_like(rows)
+    result[order] = rows
+    return result
 
 
 def _portable(error: BaseException) -> BaseException:

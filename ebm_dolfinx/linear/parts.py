@@ -57,13 +57,6 @@ def part_of(layout: Layout, owned: Indices) -> Part:
     return Part(local, numbers[local].astype(PETSc.IntType), bounds, rank, layout.neighbours)
 
 
-def first_number(comm: MPI.Comm, count: int) -> int:
-    """How many things the ranks before this one have. Collective."""
-    upto = np.array([count], np.int64)
-    MPI.Intracomm(comm).Scan(MPI.IN_PLACE, upto)
-    return int(upto[0]) - count
-
-
 def with_global_columns(block: Matrix, columns: Part) -> Matrix:
     shape = block.shape[0], int(columns.bounds[-1])
     return sp.csr_array((block.data, columns.numbers[block.indices], block.indptr), shape)

@@ -1,6 +1,7 @@
 """The file format of checkpoints, bases and cubature rules. See docs/formats.md."""
 
 import contextlib
+import fcntl
 import json
 import os
 import secrets
@@ -15,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import shared_errors
+from ebm_dolfinx._parallel import anywhere, private, shared_errors
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.identity import mix
 
@@ -25,6 +26,8 @@ _MAGIC = b"\x89EBMDFX\n"
 _PREAMBLE = struct.Struct("<8sIIQ")
 #: The most bytes in one call of MPI, whose counts have 32 bits.
 _PIECE = 2**26
+#: Open MPI copies a file's absolute path, with additions, into 256 bytes, and aborts beyond them.
+_LONGEST_PATH = 200
 PathLike = str | os.PathLike[str]
 #: Positions in a file, each with its bytes.
 _Pieces = list[tuple[int, Any]]
@@ -117,10 +120,14 @@ def write(
 
 def _write_pieces(comm: MPI.Comm, path: Path, scratch: Path, pieces: _Pieces) -> None:
     """MPI-IO knows which locks a shared file system needs for ranges that share a page."""
+    with writing(comm, path):
+        # A rank that cannot reach the file must say so before the collective call.
+        is_unsafe = not _has_locks(scratch) or len(os.fsencode(scratch.resolve())) > _LONGEST_PATH
+    if anywhere(comm, is_unsafe) or comm.size == 1:
+        _write_in_turn(comm, path, scratch, pieces)
+        return
     with contextlib.ExitStack() as stack:
         with writing(comm, path):
-            # A rank that cannot reach the file must say so before the collective call.
-            scratch.open("r+b").close()
             name = str(scratch)
             if ":" in name:
                 # ROMIO may take what comes before a colon for the name of a file system.
@@ -133,6 +140,32 @@ def _write_pieces(comm: MPI.Comm, path: Path, scratch: Path, pieces: _Pieces) ->
                     file.Write_at(position, data)
             finally:
                 file.Close()
+
+
+def _has_locks(scratch: Path) -> bool:
+    """On NFS without them, MPI-IO would abort the job."""
+    with scratch.open("r+b") as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+def _write_in_turn(comm: MPI.Comm, path: Path, scratch: Path, pieces: _Pieces) -> None:
+    """Needs no locks: even NFS shows what one rank has closed to the next that opens the file."""
+    comm = private(comm)
+    with writing(comm, path):
+        if comm.rank > 0:
+            comm.recv(source=comm.rank - 1, tag=0)
+        try:
+            with scratch.open("r+b") as file:
+                for position, data in pieces:
+                    file.seek(position)
+                    file.write(data)
+        finally:
+            if comm.rank + 1 < comm.size:
+                comm.send(None, comm.rank + 1)
 
 
 def _verify(scratch: Path, pieces: _Pieces) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import anywhere, private, route
+from ebm_dolfinx._parallel import anywhere, first_number, private, route
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import identity
 from ebm_dolfinx.forms.compiler import local_size
@@ -38,8 +38,8 @@ class Numbering:
         self._send = route(comm, ((keys >> np.uint64(32)) * comm.size >> np.uint64(32)).astype(int))
         received = self._send(keys)
         self._order = np.argsort(received)
-        counts = comm.allgather(len(received))
-        self.rows = Rows(sum(counts[: comm.rank]), len(received), sum(counts), comm.size == 1)
+        first, count = first_number(comm, len(received)), comm.allreduce(len(received))
+        self.rows = Rows(first, len(received), count, comm.size == 1)
         if anywhere(comm, (np.diff(received[self._order]) == 0).any()):
             raise EBMError(
                 "The mesh has cells that coincide, to 1e-9 of its size, so its fields cannot be "

@@ -8,12 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ebm_dolfinx._parallel import anywhere, largest
+from ebm_dolfinx._parallel import anywhere, first_number, largest
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal.factors import NoMemory, Work
-from ebm_dolfinx.linear.parts import first_number
 from ebm_dolfinx.slab.sparse import are_equal
 
 #: MUMPS's spare memory for pivots that wait, in percent. Each is tried if the last was too little.

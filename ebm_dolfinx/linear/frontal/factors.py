@@ -11,12 +11,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ebm_dolfinx._parallel import anywhere, largest, total
+from ebm_dolfinx._parallel import anywhere, first_number, largest, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
 from ebm_dolfinx.linear.frontal.tree import Tree
-from ebm_dolfinx.linear.parts import first_number
 from ebm_dolfinx.slab.sparse import are_equal
 
 #: Every rank holds the interface as a square, and its factors: this many times its size squared.
