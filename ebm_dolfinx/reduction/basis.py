@@ -26,7 +26,8 @@ class Basis:
 
     Attributes:
         singular_values: All that stand out from round-off, largest first. The first `len(basis)`
-            belong to the modes.
+            belong to the modes. With `center` or `per_part`, those are in the order of the modes:
+            part by part, the uniform ones first.
     """
 
     def __init__(self, space: Space, modes: Array, singular_values: Array):

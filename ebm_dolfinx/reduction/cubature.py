@@ -1,5 +1,6 @@
 """Empirical cubature: few entities, with positive weights, that give the sum over all."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.compiler import CompiledForm
 from ebm_dolfinx.forms.entities import Entities
 from ebm_dolfinx.forms.identity import Keys, mix
-from ebm_dolfinx.forms.sampling import Cubature, Kernel, Sampler
+from ebm_dolfinx.forms.sampling import Cubature, Kernel, Modes, Sampler
+from ebm_dolfinx.reduction.variation import MOST_CHANGES
 from ebm_dolfinx.system.conditions import Conditions
 from ebm_dolfinx.system.protocol import Points
 
@@ -23,6 +25,10 @@ _CANDIDATES = 3000
 _CROWDED = 0.15
 #: Kernels run on this many entities and points at a time.
 _ENTITIES, _POINTS = 2048, 16
+#: A term that hardly changes is matched to this share of its size, near the fit's round-off.
+_CLOSEST = 1e-9
+#: Gains that differ by less than this share are equal.
+_TIE = 1e-6
 
 #: Points, with the parameters that go with them.
 Groups = Sequence[tuple[Conditions, Points]]
@@ -47,7 +53,7 @@ def train(
     comm = sampler.workspace.layout.comm
     every = [sampler.keys(e) for target in targets for e in sampler.integrals(target.form)]
     keys = np.unique(np.concatenate(every))
-    fits = [_Fit(sampler, target, samples, keys) for target in targets]
+    fits = [_Fit(*part, samples, keys) for target in targets for part in _by_part(sampler, target)]
     count = total(comm, np.array([float(len(keys))]))[0]
     density = (1 / max(count, 1) + sum(fit.sizes for fit in fits) / len(fits)) / 2
     wanted = _CANDIDATES
@@ -59,6 +65,25 @@ def train(
         if error <= rtol or count <= wanted or len(rule.keys) < _CROWDED * wanted:
             return rule, error
         wanted *= 2
+
+
+def _by_part(sampler: Sampler, target: Target) -> Iterator[tuple[Sampler, Target]]:
+    """The target for each part of a mixed field, with test modes of one size in nodal values.
+
+    So neither the units of the fields nor that of length weigh one sum above another.
+    """
+    if not target.blocks:
+        yield sampler, target
+        return
+    layout, block = sampler.workspace.layout, target.blocks[0]
+    groups = layout.with_ghosts(layout.group.astype(float))[layout.indices(block)]
+    for group in np.flatnonzero(layout.block_of_group == block):
+        vectors = sampler.modes[block].vectors * (groups == group)
+        norms = np.sqrt(total(layout.comm, (vectors[:, : layout.blocks[block].size] ** 2).sum(1)))
+        if len(used := np.flatnonzero(norms)):
+            extended = copy.copy(sampler)
+            extended.modes = [*sampler.modes, Modes(used, vectors[used] / norms[used, None])]
+            yield extended, target._replace(blocks=[-1])
 
 
 class _Fit:
@@ -73,12 +98,16 @@ class _Fit:
             sums[rows] += values.reshape(len(values), -1) @ tests.reshape(-1, modes)
             squares[places] += np.einsum("qed,qed->e", values, values)
         self._sums, sizes = total(comm, sums), np.sqrt(squares)
+        firsts = np.cumsum([0, *(len(points.times) for _, points in samples)])
+        change = np.linalg.norm(self._sums - self._sums[np.repeat(firsts[:-1], np.diff(firsts))])
+        #: The sums' variation in a run over their size. The rest is background.
+        self._varying = MOST_CHANGES * change / (np.linalg.norm(self._sums) or 1.0)
         self.sizes = sizes / (total(comm, np.array([sizes.sum()]))[0] or 1.0)
 
     def conditions(self, chosen: Indices, chances: Array, rtol: float) -> tuple[Array, Array]:
         """Each chosen entity's share (rows) of the sums to match (columns), and those sums.
 
-        The samples are first combined into their few principal components.
+        The samples are first combined into their mean and its few principal deviations.
         """
         comm, (count, modes) = self._comm, self._sums.shape
         chunks: dict[Any, tuple[Indices, Array, Array]] = {}
@@ -86,12 +115,17 @@ class _Fit:
             if chunk not in chunks:
                 chunks[chunk] = places, tests, np.empty((count, *values.shape[1:]))
             chunks[chunk][2][rows] = values
-        gram = np.zeros((count, count))
+        gram, size = np.zeros((count, count)), np.zeros(1)
         for places, _, values in chunks.values():
             flat = (values / np.sqrt(chances[places])[:, None]).reshape(count, -1)
+            size += np.vdot(flat, flat)
+            flat -= flat.mean(axis=0)
             gram += flat @ flat.T
         squares, mixtures = comm.bcast(np.linalg.eigh(total(comm, gram)))
-        mixtures = mixtures[:, squares > max(0.01 * rtol, 1e-7) ** 2 * squares[-1]]
+        varying = min(max(self._varying, _CLOSEST / rtol), 1.0)
+        least = max((0.01 * rtol * varying) ** 2 * total(comm, size)[0], 1e-14 * squares[-1])
+        mixtures = mixtures[:, squares > least]
+        mixtures = np.column_stack([np.full(count, count**-0.5), mixtures - mixtures.mean(axis=0)])
         sums = (mixtures.T @ self._sums).ravel()
         shares, gross = np.zeros((len(chosen), len(sums))), np.zeros(len(sums))
         for places, tests, values in chunks.values():
@@ -101,6 +135,7 @@ class _Fit:
             gross += (1 / chances[places]) @ np.abs(products)
         # Sums that cancel to nothing need not be matched to their last digit.
         scale = max(np.linalg.norm(sums), 1e-3 * np.linalg.norm(total(comm, gross)), 1e-300)
+        scale *= varying
         shares /= scale
         return shares, sums / scale
 
@@ -116,12 +151,14 @@ class _Fit:
                 for chunk, (entities, places) in enumerate(chunks):
                     kernel = Kernel(entities, np.ones(len(places)), blocks, sampler, MPI.COMM_SELF)
                     tests = kernel.bases[0] if blocks else np.ones((len(places), 1, 1))
+                    is_tested = tests.any(axis=2)
                     for i in range(0, len(points.times), _POINTS):
                         own = slice(i, i + _POINTS)
                         given = inputs and (inputs[0], lambda _, rows=table[own]: rows)
                         values = kernel(Points(*(a[own] for a in points)), given)
                         if not np.isfinite(values).all():
                             np.nan_to_num(values, copy=False, posinf=0.0, neginf=0.0)
+                        values *= is_tested
                         yield (
                             chunk,
                             slice(first + i, first + i + len(values)),
@@ -175,7 +212,8 @@ def _most_useful(rows: Array, pool: Array, residual: Array, count: int) -> list[
     for _ in range(count):
         squares = (pool**2).sum(axis=1)
         gains = np.where(squares > least, pool @ residual / np.sqrt(squares + 1e-300), 0.0)
-        best = int(gains.argmax())
+        # With one direction left all gain alike. Lest round-off choose, the longest is taken.
+        best = int(np.argmax(squares * (gains >= (1 - _TIE) * gains.max())))
         if gains[best] <= 0:
             break
         direction = pool[best] / np.sqrt(squares[best])

@@ -14,9 +14,9 @@ from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.equations import Equations
-from ebm_dolfinx.reduction.indicator import LUMPED
 from ebm_dolfinx.reduction.multipliers import multiplier_modes
 from ebm_dolfinx.reduction.space import Space
+from ebm_dolfinx.reduction.variation import LUMPED
 from ebm_dolfinx.system.conditions import keeping_time
 from ebm_dolfinx.system.protocol import System
 
@@ -70,7 +70,7 @@ def additions(full: System, bases: Mapping[int, Basis]) -> dict[int, Array]:
 class _Enrichment:
     def __init__(self, full: System, bases: Mapping[int, Basis]):
         self._full, self._layout, self.bases = full, full.layout, dict(bases)
-        self._equations = Equations(full)
+        self._equations, self._given = Equations(full), bases
         self._sizes = full.layout.sizes_by_rank.sum(axis=0)
         kinds = [block.kind for block in full.layout.blocks]
         own, efforts = ([i for i, k in enumerate(kinds) if k == kind] for kind in ("z2", "effort"))
@@ -111,9 +111,10 @@ class _Enrichment:
             for i, own in enumerate(layout.owned)
             if anywhere(layout.comm, is_multiplier[own].any())
         ]
+        may_jump = self._full.constraints is not None and not self._full.constraints.steady
         for block in blocks:
-            if block not in self.bases and self._sizes[block] > LUMPED:
-                self._reduce_multiplier(block, is_multiplier)
+            if self._sizes[block] > LUMPED and (may_jump or block not in self.bases):
+                self._add_multiplier_modes(block, is_multiplier)
         # A gauge adds a mode to the pressure, so the unreduced ones come first.
         for block in sorted(blocks, key=self.bases.__contains__):
             own, matrix = layout.owned[block], equations.coupling()
@@ -131,8 +132,11 @@ class _Enrichment:
                     forces, is_force=True, if_unanswered=set(self.bases) - set(blocks)
                 )
 
-    def _reduce_multiplier(self, block: int, is_multiplier: Indices) -> None:
-        """A basis for a multiplier that has none, if only reduced fields could answer it."""
+    def _add_multiplier_modes(self, block: int, is_multiplier: Indices) -> None:
+        """If only reduced fields could answer a multiplier, a basis for it, or what its own lacks.
+
+        No snapshot shows the impulse with which it meets a jump of Dirichlet data.
+        """
         layout, equations = self._layout, self._equations
         own = layout.owned[block]
         noise = np.random.default_rng(0).uniform(1, 2, (1, layout.blocks[block].size))
@@ -140,13 +144,20 @@ class _Enrichment:
         touched = [
             i for i, rows in enumerate(layout.owned) if anywhere(layout.comm, force[rows].any())
         ]
-        reduced = [i for i in touched if i in self.bases]
+        reduced = [i for i in touched if i in self._given]
         if (
             not reduced
-            or any(self._sizes[i] > LUMPED for i in touched if i not in self.bases)
+            or any(self._sizes[i] > LUMPED for i in touched if i not in self._given)
             or anywhere(layout.comm, (equations.is_free & ~is_multiplier)[own].any())
             or layout.blocks[block].name not in self._full.fields()
         ):
+            return
+        if block in self.bases:
+            if block not in reduced:
+                space = self.bases[block]._space
+                self._add(
+                    block, multiplier_modes(equations, self._given, reduced, block, space, True)
+                )
             return
         basis = empty_basis(self._full, block)
         if basis._space.comm.size == layout.comm.size:
@@ -190,6 +201,9 @@ class _Enrichment:
     def _add(self, block: int, vectors: Array) -> None:
         """A z2 field and its effort must keep equal numbers of modes."""
         pair = {block, self._partner.get(block, block)}
+        own = self.bases[block]
+        if own._space.parts_of(own._vectors, own._duals) is not None:
+            vectors = np.array([row * part for row in vectors for part in own._space.parts])
         for vector in vectors:
             rests = {i: _rest(self.bases[i], vector) for i in sorted(pair)}
             if all(len(rest) for rest in rests.values()):

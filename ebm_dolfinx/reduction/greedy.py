@@ -3,6 +3,7 @@
 import ctypes
 import dataclasses
 import gc
+import math
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -10,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from ebm_dolfinx._errors import ConvergenceError, EBMError, EBMWarning, warn
-from ebm_dolfinx._parallel import total
 from ebm_dolfinx._threads import single_threaded
-from ebm_dolfinx._types import Field
 from ebm_dolfinx.forms.form_system import FormSystem
 from ebm_dolfinx.model.base import BaseModel, system_of
-from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem
 from ebm_dolfinx.reduction.hyperreduce import HyperreducedModel, hyperreduce
-from ebm_dolfinx.reduction.pod import StreamingPOD
+from ebm_dolfinx.reduction.lifting import require_simple
 from ebm_dolfinx.reduction.prolongation import Prolongation
 from ebm_dolfinx.reduction.reduce import reduce
+from ebm_dolfinx.reduction.snapshots import Snapshots
 from ebm_dolfinx.stepping.settings import require_positive
 from ebm_dolfinx.stepping.solution import Solution
 from ebm_dolfinx.system.protocol import System
@@ -28,11 +27,11 @@ from ebm_dolfinx.system.protocol import System
 #: The candidates must meet this share of the tolerance, as a margin for what lies between them.
 _MARGIN = 0.5
 #: Bases and cubature start at this share of the tolerance, since the dynamics amplify their errors.
-_FIRST_SHARE = 0.03
+_FIRST_SHARE = 0.02
 #: That share is cut by this factor, at most so often, when the worst candidate has been run.
 _CUT, _MOST_CUTS = 0.2, 3
-#: Snapshots from each slab: its inside counts, too.
-_PER_STEP = 2
+#: A background can turn round-off into this share of a variation.
+_ROUND_OFF = 1e-6
 
 
 @single_threaded
@@ -64,29 +63,19 @@ def greedy(
     if not isinstance(candidates, Iterable) or not (candidates := list(candidates)):
         raise EBMError("`candidates` must be a list of the parameters that `run` takes.")
 
-    def solved(target: BaseModel, index: int) -> Solution:
-        solution = run(target, candidates[index])
-        if not isinstance(solution, Solution) or solution._system is not system_of(target):
-            raise EBMError(
-                "`run` must solve the model that it is given, with store=True, and return the "
-                "Solution."
-            )
-        return solution
-
-    def indicator(target: BaseModel, index: int) -> float:
-        try:
-            return float(np.nan_to_num(solved(target, index).error_indicator, nan=np.inf))
-        except ConvergenceError:
-            return np.inf
-
-    snapshots = _Snapshots(full, rtol * _FIRST_SHARE * _CUT**_MOST_CUTS)
+    if all(block.separate for block in full.layout.blocks):
+        raise EBMError("All fields of this model are lumped, so there is nothing to reduce.")
+    full.begin_run()
+    require_simple(full)
+    trials = _Trials(run, candidates)
+    snapshots = Snapshots(full, rtol * _FIRST_SHARE * _CUT**_MOST_CUTS)
     runs: dict[int, Solution] = {}
     worst = cuts = 0
     while True:
         if worst in runs:
             cuts += 1
         else:
-            runs[worst] = solved(model, worst)
+            runs[worst] = trials.checked(run(model, candidates[worst]), model)
             _release_memory()
             snapshots.add(runs[worst])
         accuracy = rtol * _FIRST_SHARE * _CUT**cuts
@@ -96,21 +85,97 @@ def greedy(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EBMWarning)
             fast = hyperreduce(rom, list(runs.values()), rtol=accuracy)
-            errors = np.array(full.comm.bcast([indicator(fast, i) for i in range(len(candidates))]))
+        errors = np.array(full.comm.bcast([trials.error(fast, i) for i in range(len(candidates))]))
         if errors.max() <= _MARGIN * rtol:
             return fast
-        if cuts == _MOST_CUTS and errors[list(runs)].max() > _MARGIN * rtol:
-            if errors.max() > rtol:
+        worst, known = int(errors.argmax()), max(runs, key=lambda index: errors[index])
+        # Another full run cannot bring a candidate far below those that have been run.
+        if cuts == _MOST_CUTS and errors[known] >= _MARGIN * max(rtol, errors[worst]):
+            if errors[worst] > rtol:
+                reached = f"an error of {errors[worst]:.1e}"
                 warn(
-                    f"Greedy training reached an error of {errors.max():.1e}, not rtol = {rtol:g}: "
-                    "more modes no longer help on runs that it has made. Take shorter steps, or a "
-                    "larger `rtol`."
+                    f"Greedy training reached {reached if errors[worst] < np.inf else 'no error'}, "
+                    f"not rtol = {rtol:g}. On candidate {known}, which it was trained on, "
+                    + trials.limit(fast, rom, known, snapshots.are_exhausted(accuracy))
                 )
             return fast
-        worst = int(errors.argmax())
         # The next full run needs the room.
         del fast, rom
         _release_memory()
+
+
+class _Trials:
+    """The user's runs of reduced models."""
+
+    def __init__(self, run: Callable[[BaseModel, Any], Solution], candidates: list[Any]):
+        self._run, self._candidates = run, candidates
+        self._failure = ""
+
+    def checked(self, solution: Any, model: BaseModel) -> Solution:
+        if not isinstance(solution, Solution) or solution._system is not system_of(model):
+            raise EBMError(
+                "`run` must solve the model that it is given, with store=True, and return the "
+                "Solution."
+            )
+        return solution
+
+    def error(self, model: BaseModel, index: int) -> float:
+        """Infinite if the run fails. If the fault is the user's, the full run will raise it."""
+        self._failure = ""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", EBMWarning)
+            try:
+                solution = self._run(model, self._candidates[index])
+            except EBMError as error:
+                self._failure = error.reason if isinstance(error, ConvergenceError) else str(error)
+                return math.inf
+        error_indicator = self.checked(solution, model).error_indicator
+        return math.inf if math.isnan(error_indicator) else error_indicator
+
+    def limit(self, fast: HyperreducedModel, rom: BaseModel, index: int, exhausted: bool) -> str:
+        """What keeps the error of a candidate up though it has been run, and the cure."""
+        seen: list[Any] = []
+        plain = self.error(rom, index)
+        fast._system.on_run = lambda *both: seen.extend(both)
+        try:
+            error = self.error(fast, index)
+        finally:
+            fast._system.on_run = None
+        error, plain = system_of(rom).comm.bcast((error, plain))
+        if plain < _MARGIN * error:
+            cause = f"the run fails: {self._failure.rstrip('.')}" if self._failure else "it limits"
+            return (
+                f"the cubature is at fault: {cause}. `reduce(model, result.bases)` does without "
+                f"it, and reaches {plain:.1e}."
+            )
+        if self._failure:
+            return f"the reduced run fails, with or without cubature: {self._failure.rstrip('.')}."
+        if error == math.inf:
+            return (
+                "the full equations are singular along the reduced run, so its error is unknown. "
+                "Compare it with the full run."
+            )
+        indicator, settings = seen[-2:]
+        name, lost = indicator.worst
+        if system_of(rom).comm.bcast(lost > _CUT and lost * error > _ROUND_OFF):
+            return (
+                f"'{name}' starts elsewhere than it did in the full run. Let `run` set every "
+                "field, the same way each time."
+            )
+        if settings.adaptive and error < (settings.rtol or math.inf):
+            return (
+                f"'{name}' is only as exact as `solve` was asked to make it. Give that a smaller "
+                "`rtol`, or fixed steps."
+            )
+        if exhausted:
+            return (
+                f"the bases hold all of '{name}' that stands out from round-off. Take a larger "
+                "`rtol`."
+            )
+        return (
+            f"the equations amplify the little that the bases miss of '{name}', as unstable or "
+            "very stiff ones do. Train on a shorter run, or take a larger `rtol`."
+        )
 
 
 def _release_memory() -> None:
@@ -118,45 +183,6 @@ def _release_memory() -> None:
     gc.collect()
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
-
-
-class _Snapshots:
-    """A POD for each field that is not lumped. Each run, and each effort, weighs the same."""
-
-    def __init__(self, full: FormSystem, rtol: float):
-        self._full, workspace = full, full.workspace
-        self._streams = {
-            field: StreamingPOD(rtol=rtol)
-            for field, block in workspace.block.items()
-            if not full.layout.blocks[block].separate
-        }
-        self._moved: set[Field] = set()
-
-    def add(self, solution: Solution) -> None:
-        ends, layout = solution.t[solution.t >= solution._stored()[1][0].t], self._full.layout
-        inner = np.linspace(ends[:-1], ends[1:], _PER_STEP, endpoint=False, axis=1)
-        times = np.append(inner, ends[-1])
-        for field, stream in self._streams.items():
-            size = layout.blocks[self._full.workspace.block[field]].size
-            for effort in (False, True) if field in self._full.workspace.rate else (False,):
-                arrays = (solution(field, t, effort=effort).x.array[:size] for t in times)
-                square = total(layout.comm, np.array([sum(a @ a for a in arrays)]))[0]
-                for t in times if square else ():
-                    snapshot = solution(field, t, effort=effort)
-                    snapshot.x.array[:] /= np.sqrt(square)
-                    stream.add(snapshot)
-                    self._moved.add(field)
-
-    def bases(self, rtol: float) -> dict[Field, Basis]:
-        bases = {}
-        for field, stream in self._streams.items():
-            if field not in self._moved:
-                # Any mode will do until a candidate sets this field in motion.
-                stream, snapshot = StreamingPOD(), field.copy()
-                snapshot.x.array[:] = 1.0
-                stream.add(snapshot)
-            bases[field] = stream._basis(rtol)
-        return bases
 
 
 def _projected(runs: dict[int, Solution], reduced: System) -> dict[int, Solution]:

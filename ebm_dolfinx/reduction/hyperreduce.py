@@ -66,7 +66,8 @@ def hyperreduce(
         rom: What `reduce` made of a `Model`, with a basis for each field that is not small.
         training: Runs with `store=True`: of the full or the reduced model, or of an
             interconnection that holds either. Each counts with the parameters that it had.
-        rtol: The relative error of each nonlinear term on the training states.
+        rtol: The relative error of each nonlinear term on the training states. A term that
+            changes little within a run is measured against that change.
     """
     require_positive("rtol", rtol)
     reduced, full = _galerkin_of(rom)
@@ -83,7 +84,8 @@ def hyperreduce(
                     "positive, or use the reduced model without hyper-reduction."
                 )
         rules = {name: _train(system, name, samples, rtol) for name in system.terms()}
-        system.use(rules, _block_metric(system, samples))
+        system.use(rules)
+        system.weigh(_metric(system, samples))
         if system.spots.size:
             system.spots.yardstick = runs.yardstick(system)
     return HyperreducedModel(system)
@@ -165,16 +167,16 @@ def _is_positive_in_parts(system: SampledSystem, loss: Operator, samples: Points
     return bool(-sums[0] <= 1e-10 * sums[1])
 
 
-def _block_metric(system: SampledSystem, samples: list[Samples]) -> Array:
-    """For each full block, 1 over its effort's squared size if sampled terms of j act on it.
+def _metric(system: SampledSystem, samples: list[Samples]) -> list[float]:
+    """For each part of the coordinates, the mean square of the sampled terms of j.
 
-    That is free of units. It spares linear constraints, whose multipliers may be zero.
+    The correction is then as small as can be beside each part's own terms, whatever its unit. It
+    spares linear constraints, whose multipliers may be zero.
     """
-    metric = np.zeros(len(system.full.layout.blocks))
-    j, efforts = system.full.j, np.vstack([points.effort for _, points in samples])
-    for term in j.terms:
-        assert isinstance(term, FormTerm)
-        for row in {row for row, _ in term.vectors} | {row for row, _, _ in term.matrices}:
-            effort = efforts[:, system.sampler.modes[row].coordinates]
-            metric[row] = 1 / max(float(np.sum(effort**2)), 1e-200)
-    return metric
+    j, squares = system.sampled_j(), np.zeros(system.layout.size)
+    for conditions, points in samples if j.terms else ():
+        with conditions.restored():
+            system.full.workspace.update_doubles()
+            squares += (np.nan_to_num(j.values(points), posinf=0.0, neginf=0.0) ** 2).sum(axis=0)
+    metric = np.array([squares[numbers].mean() for numbers in system.map.coordinates])
+    return list(system.comm.bcast(metric / (metric.max() or 1.0)))

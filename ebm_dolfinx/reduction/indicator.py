@@ -1,26 +1,20 @@
 """How far a reduced run is from the run that the full model would have made.
 
-The reduced slab leaves a residual in the full equations. That drives their linearisation, which
-is stepped by the midpoint rule on a matrix of spatial size. A hyper-reduced model on a large mesh
-does without, as long as a few rows of the residual show nothing that training has not seen.
+Every slab is checked, as a rule on the whole mesh. A hyper-reduced model on a large mesh does
+without, as long as a few rows of the residual show nothing that training has not seen.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.linear.factorization import Factorization, direct_methods
-from ebm_dolfinx.linear.preconditioner import pins_of
-from ebm_dolfinx.slab import tables
-from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.reduction.linearised_error import LinearisedError
+from ebm_dolfinx.reduction.sampled_system import SampledSystem
+from ebm_dolfinx.reduction.spot_check import Spots
+from ebm_dolfinx.reduction.variation import LUMPED, Quantities, variation
 from ebm_dolfinx.slab.failure import SlabFailure
-from ebm_dolfinx.slab.jacobian import Jacobian
-from ebm_dolfinx.slab.scheme import Scheme
-from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.system.protocol import Points, System
@@ -35,25 +29,19 @@ _LOST_START = 0.5
 _LEAK = 2.0
 #: A run from rest is judged only after this many slabs, or at its end: at first all is error.
 _SETTLED = 50
-#: A field below this share of the largest one is taken for round-off.
-_NEGLIGIBLE = 1e-10
-#: A field with at most this many unknowns is lumped.
-LUMPED = 12
-#: Up to this many unknowns, a check on the whole mesh costs no more than a few reduced steps.
+#: A field that varies by less than this many times its round-off is at rest.
+_ABOVE_ROUND_OFF = 1e5
+#: Up to this many unknowns, a factorisation costs no more than a few reduced steps.
 _SMALL_MESH = 5000
-#: On a larger mesh, after as many slabs, one in this many is checked.
-_STRIDE = 4
-#: A nonlinear model is linearised anew after this many checks.
-_RENEWAL = 4
-#: Weights of the end of an interval: nearly the midpoint rule, and one that suits varying steps.
-_EVEN, _UNEVEN = 0.51, 0.7
+#: The `renewal` of `LinearisedError` on a small mesh, and on a larger one.
+_RENEWALS = (4, 0.1), (16, 0.4)
 #: Spot checks vouch for a run up to this multiple of the residual and of the span of training.
 _MOST_RESIDUAL, _MOST_SPAN = 3.0, 1.5
 #: They vouch for no error above this, which leaves a margin of 10 to a run that must not be silent.
 _MOST_VOUCHED = 0.01
 #: The cubature's error does not fall with the residual, so at least this share of it is assumed.
 _LEAST_RESIDUAL = 0.3
-_PREFIX = "ebm_indicator_"
+_TINY = 1e-300
 
 
 def indicator_for(system: System, settings: Settings) -> "ErrorIndicator | None":
@@ -61,7 +49,10 @@ def indicator_for(system: System, settings: Settings) -> "ErrorIndicator | None"
     if system.unreduced() is system:
         return None
     has_multipliers = any(block.kind == "z3" for block in system.layout.blocks)
-    return ErrorIndicator(system, settings.project_start and has_multipliers)
+    indicator = ErrorIndicator(system, settings.project_start and has_multipliers)
+    if isinstance(system, SampledSystem) and system.on_run is not None:
+        system.on_run(indicator, settings)
+    return indicator
 
 
 class ErrorIndicator:
@@ -69,78 +60,97 @@ class ErrorIndicator:
 
     Args:
         trusts_start: Whether the full model, too, might move the start far.
+
+    Attributes:
+        residuals: For each group, the largest residual that spot checks saw, and its integral.
     """
 
     def __init__(self, system: System, trusts_start: bool):
         self._system, self._full, self._trusts_start = system, system.unreduced(), trusts_start
         self._layout = layout = self._full.layout
-        self._is_free = layout.differential[: layout.size].copy()
-        if self._full.constraints is not None:
-            self._is_free[self._full.constraints.fixed] = False
-        blocks = [layout.blocks[block] for block in layout.block_of_group]
-        # A lumped multiplier, such as a gauge, is often zero but for round-off.
+        self._quantities = quantities = Quantities.of(layout)
+        # A lumped multiplier, such as a gauge, is often zero but for the errors of the others.
         is_z3 = [
-            b.kind == "z3" and n > LUMPED
-            for b, n in zip(blocks, layout.sizes_by_rank.sum(axis=0)[layout.block_of_group])
+            layout.blocks[i].kind == "z3" and layout.sizes_by_rank[:, i].sum() > LUMPED
+            for i in quantities.blocks
         ]
-        self._alarms = np.where(
-            layout.differential_groups, _ALARM, np.where(is_z3, _Z3_ALARM, np.inf)
-        )
-        self._slab: Slab | None = None
-        self._solver: Factorization | None = None
-        self._jacobian: Jacobian | None = None
+        self._alarms = np.where(quantities.is_state, _ALARM, np.where(is_z3, _Z3_ALARM, np.inf))
+        self._whole = LinearisedError(system, _RENEWALS[layout.global_size > _SMALL_MESH])
         self.forget()
 
     def forget(self) -> None:
-        self._error = np.zeros(self._layout.size)
-        #: For each group, the largest norms of the error and of the field so far.
-        self._peaks = np.zeros((2, len(self._layout.group_names)))
-        self._vouched = self._lost = self._elapsed = self._unchecked = self._last_span = 0.0
-        self._count = self._age = 0
+        count = len(self._quantities.names)
+        self._whole.error[:] = 0.0
+        #: For each quantity, the largest norms so far: of its error, of what projections lost, of
+        #: its round-off, and those that give its variation.
+        self._errors, self._losses, self._noise = np.zeros((3, count))
+        self._extents = np.zeros((3, count))
+        self.residuals = np.zeros((2, len(self._layout.group_names)))
+        #: The start as the user gave it, in the coordinates, and with z3 and its means.
+        self._given: Array | None = None
+        self._first: Array | None = None
+        self._origin: tuple[Array, Array] | None = None
+        self._lost = self._elapsed = 0.0
+        self._count = 0
         self._is_vouched_for, self._has_warned, self._has_failed = True, False, False
 
     @property
     def value(self) -> float:
-        """The largest error of a z1 or z2 field so far, over that field's largest size."""
+        """The largest error of a z1 or z2 field so far, over that field's variation."""
         if self._has_failed:
             return math.nan
-        shares = self._shares(*self._peaks)[self._layout.differential_groups]
-        return self._vouched + float(shares.max(initial=0.0))
+        return float(self._shares()[self._quantities.is_state].max()) if self._count else 0.0
+
+    @property
+    def variations(self) -> Array:
+        """That of each quantity."""
+        round_off = math.sqrt(self._count) * self._noise
+        return np.maximum(variation(*self._extents), _ABOVE_ROUND_OFF * round_off)
+
+    @property
+    def worst(self) -> tuple[str, float]:
+        """The name of the field that gives `value`, and the part of that which projections lost."""
+        worst = int((self._shares() * self._quantities.is_state).argmax())
+        return self._quantities.names[worst], self._losses[worst] / (self._errors[worst] + _TINY)
 
     def take_fields(self, state: Array) -> None:
         """The user's fields have just been projected onto this state."""
         if self._trusts_start and not self._count:
             return
-        given = self._full.read()
-        lost = np.where(self._is_free, given - self._system.expand(state)[: len(given)], 0.0)
-        self._error += lost
-        error, size, loss = self._norms(self._error, given, lost) * self._layout.differential_groups
-        self._peaks = np.maximum(self._peaks, [error, size])
+        given, whole = self._full.read(), self._whole
+        if not self._count:
+            self._given, self._first, whole.error[:] = given, state, 0.0
+            self._errors[:] = self._losses[:] = self._lost = 0.0
+        lost = np.where(whole.is_free, given - self._system.expand(state)[: len(given)], 0.0)
+        whole.error += lost
+        size, loss = self._quantities.norms(given, lost) * self._quantities.is_state
+        self._errors, self._losses = np.maximum([self._errors, self._losses], loss)
         # A part of a mixed field may gain from the others. Only the run can tell if that matters.
-        loss[loss > _LEAK * size] = 0.0
-        self._lost = max(self._lost, self._shares(loss, size).max(initial=0.0))
+        shares = np.minimum(loss / (size + _TINY), 1.0)
+        self._lost = max(self._lost, shares[loss <= _LEAK * size].max(initial=0.0))
 
     def follow(self, advances: Sequence[Advance]) -> None:
-        stride = 1 if self._layout.global_size <= _SMALL_MESH else _STRIDE
+        system = self._system
+        spots = system.usable_spots() if isinstance(system, SampledSystem) else None
         for advance in advances:
-            scheme = advance.scheme
             self._count += 1
             self._elapsed += advance.tau
-            self._unchecked += advance.tau
-            if not self._has_failed and (self._count <= stride or self._count % stride == 0):
-                self._is_vouched_for = self._is_vouched_for and self._spot_check(advance, scheme)
-                if not self._is_vouched_for:
-                    try:
-                        self._check(advance, scheme, self._unchecked)
-                    except SlabFailure:
-                        self._has_failed = True
-                self._unchecked = 0.0
+            if self._first is None:
+                self._first = advance.start
+            if spots is not None and (self._is_vouched_for or spots.is_learning):
+                self._is_vouched_for = self._spot_check(spots, advance)
+            else:
+                self._is_vouched_for = False
+            if not (self._is_vouched_for or self._has_failed):
+                try:
+                    self._check(advance)
+                except SlabFailure:
+                    self._has_failed = True
 
     def complaint(self, final: bool) -> str:
         """At most one for each run."""
         if self._has_warned or not self._count:
             return ""
-        shares = self._shares(*self._peaks)
         if self._lost > _LOST_START:
             message = (
                 f"The bases cannot hold the values that the fields were given: {self._lost:.0%} "
@@ -151,99 +161,85 @@ class ErrorIndicator:
                 "The error of this reduced run is unknown, since the full equations are singular "
                 "along it. Compare it with a run of the full model."
             )
-        elif (final or self._count >= _SETTLED) and (shares > self._alarms).any():
-            worst = (shares / self._alarms).argmax()
-            message = (
-                "The reduced model has left what it was trained for: "
-                f"'{self._layout.group_names[worst]}' is off by about {shares[worst]:.0%} of its "
-                "size. Train on runs like this one, or take more modes."
-            )
-            if any(block.kind == "z2" for block in self._layout.blocks):
-                message += " The effort of a z2 field may need `test_bases` of its own."
+        elif final or (self._count >= _SETTLED and not self._is_vouched_for):
+            # What a projection lost may yet turn out small beside a motion that is still to come.
+            shares = self._shares() * (final or self._errors * _ALARM > self._losses)
+            if not (shares > self._alarms).any():
+                return ""
+            worst = int((shares / self._alarms).argmax())
+            message = self._advice(worst, shares[worst])
         else:
             return ""
         self._has_warned = True
         return message
 
     def close(self) -> None:
-        if self._solver is not None:
-            self._solver.close()
-        self._slab = self._solver = self._jacobian = None
+        self._whole.close()
 
-    def _spot_check(self, advance: Advance, scheme: Scheme) -> bool:
-        rule = scheme.flow_rule
+    def _advice(self, worst: int, share: float) -> str:
+        message = (
+            f"The reduced model has left what it was trained for: '{self._quantities.names[worst]}'"
+            f" is off by about {share:.0%} of its variation. Train on runs like this one, or take "
+            "more modes."
+        )
+        if self._layout.blocks[self._quantities.blocks[worst]].part_count > 1:
+            message += " If its parts differ in size, give `pod` per_part=True."
+        if (self._quantities.is_state & (_ALARM * self._extents[0] > self._extents[1])).any():
+            message += " For a field with a uniform background, give `pod` center=True."
+        if any(block.kind == "z2" for block in self._layout.blocks):
+            message += " The effort of a z2 field may need `test_bases` of its own."
+        return message
+
+    def _spot_check(self, spots: Spots, advance: Advance) -> bool:
+        """Whether the slab is like those of training. If so, their error is scaled to this run."""
+        rule = advance.scheme.flow_rule
         states = advance.start + advance.tau * rule.integral @ advance.x
         points = Points(states, rule.value @ advance.x, advance.t + advance.tau * rule.nodes)
-        found = self._system.spot_check(points, rule.weights)
-        if found is None:
+        residuals, (peaks, integrals) = spots.residuals(points, rule.weights), self.residuals
+        np.maximum(peaks, residuals, out=peaks)
+        integrals += advance.tau * residuals
+        if (known := spots.yardstick) is None:
             return False
-        error = found.error * max(found.residual, _LEAST_RESIDUAL)
+        assert self._first is not None
+        np.maximum(self._extents, spots.extents(advance.end, self._first), out=self._extents)
+        ratios = self.residuals / np.add([known.residuals, known.integrals], _TINY)
+        peak, integral = np.maximum.reduce(ratios, axis=1).tolist()
+        # A run that varies less than those of training has a larger error for the same residual.
+        # Errors and variations both grow with time, so an early slab is judged by their rates.
+        variations, progress = self.variations + _TINY, min(self._elapsed / known.span, 1.0)
+        weakness = float(np.maximum.reduce(known.variations / variations))
+        error = known.error * max(max(peak * progress, integral) * weakness, _LEAST_RESIDUAL)
+        lost = progress * float(np.maximum.reduce(self._losses / variations))
         if not (
-            found.residual <= _MOST_RESIDUAL
-            and self._elapsed <= _MOST_SPAN * found.span
-            and error + self._lost <= _MOST_VOUCHED
+            peak <= _MOST_RESIDUAL
+            and integral <= _MOST_RESIDUAL * _MOST_SPAN
+            and self._elapsed <= _MOST_SPAN * known.span
+            and error + lost <= _MOST_VOUCHED
         ):
             return False
-        self._vouched = max(self._vouched, error)
+        np.maximum(self._errors, error * variations * self._quantities.is_state, out=self._errors)
         return True
 
-    def _check(self, advance: Advance, scheme: Scheme, span: float) -> None:
-        """Carry the error over `span`, with the residual of this slab."""
-        if self._slab is None:
-            self._full.begin_run()
-            self._slab = Slab(self._full, scheme, Statistics())
-        slab, size = self._slab, self._layout.size
-        has_changed = slab.update()
-        slab.use(scheme)
-        start, x = self._expanded(advance)
-        slab.begin(advance.t, advance.tau, start)
-        residual = slab.residual(x[:, :size])[:1]
-        is_old = has_changed or (self._age >= _RENEWAL and not slab.is_linear)
-        if self._jacobian is None or is_old or not 0.5 <= self._jacobian.tau / span <= 1:
-            is_even = self._jacobian is None or math.isclose(span, self._last_span, rel_tol=0.01)
-            self._linearise(slab, x[:, :size], (_EVEN if is_even else _UNEVEN) * span)
-        assert self._jacobian is not None and self._solver is not None
-        residual += self._jacobian.spatial_product(self._jacobian.by_state, self._error[None])
-        change, differential = -self._solver.solve(residual)[0], self._layout.differential
-        self._error += span * np.where(self._is_free, change, 0.0)
-        self._age, self._last_span = self._age + 1, span
-        norms = self._norms(
-            np.where(differential[:size], self._error, change),
-            np.where(differential, start + advance.tau * x[0], x[0])[:size],
-        )
-        self._peaks = np.maximum(self._peaks, np.nan_to_num(norms, nan=np.finfo(float).max))
+    def _check(self, advance: Advance) -> None:
+        quantities = self._quantities
+        values, errors = self._whole.carry(advance, self.variations)
+        estimate = values + errors
+        if self._origin is None:
+            start = self._given
+            if start is None:
+                assert self._first is not None
+                start = self._system.expand(self._first)[: len(values)]
+            start = np.where(self._layout.differential[: len(values)], start, estimate)
+            self._origin = start, quantities.means(start[None])[0]
+        found = np.vstack([quantities.norms(errors), quantities.extents(estimate, *self._origin)])
+        found = np.nan_to_num(found, nan=np.finfo(float).max / 4, posinf=np.finfo(float).max / 4)
+        self._errors = np.maximum(self._errors, found[0])
+        self._extents = np.maximum(self._extents, found[1:])
+        # Only a field that seems wrong can be one of round-off alone, so others spare the solve.
+        if (self._shares() > self._alarms).any():
+            noise = np.nan_to_num(quantities.norms(self._whole.round_off())[0], posinf=0.0)
+            self._noise = np.maximum(self._noise, noise)
 
-    def _linearise(self, slab: Slab, x: Array, weight: float) -> None:
-        if self._solver is None:
-            methods = direct_methods(self._layout, 1, _PREFIX, exact=True)
-            self._solver = Factorization(self._layout, 1, pins_of(slab), methods, _PREFIX)
-        jacobian = dataclasses.replace(slab.jacobian(x, frozen=True), tau=weight)
-        self._jacobian, self._age = None, 0
-        self._solver.factor(jacobian.pieces(np.eye(1)), weight)
-        self._jacobian = jacobian
-
-    def _expanded(self, advance: Advance) -> tuple[Array, Array]:
-        """The slab's local start and x in the full layout."""
-        system, k = self._system, len(advance.x)
-        if not system.is_curved:
-            rows = system.expand(np.vstack([advance.start, advance.x]))
-            return rows[0], rows[1:]
-        rule = tables.gauss(k, k + 2)
-        inner = advance.start + advance.tau * rule.integral @ advance.x
-        inner = np.where(system.layout.differential, inner, rule.value @ advance.x)
-        path = np.array([system.expand(state) for state in (advance.start, *inner, advance.end)])
-        rates = tables.differentiation(k, k + 2) @ (path - path[0]) / advance.tau
-        return path[0], np.where(self._layout.differential, rates, rule.moments @ path[1:-1])
-
-    def _norms(self, *vectors: Array) -> Array:
-        """Those of each group (columns) of each owned vector (rows)."""
-        layout, count = self._layout, len(self._layout.group_names)
-        squares = [np.bincount(layout.group, vector**2, count) for vector in vectors]
-        return np.sqrt(total(layout.comm, np.array(squares, float)))
-
-    def _shares(self, errors: Array, sizes: Array) -> Array:
-        counts = np.maximum(sizes, errors) > _NEGLIGIBLE * sizes[np.isfinite(self._alarms)].max(
-            initial=0.0
-        )
-        # No error counts for more than all of the field.
-        return np.divide(errors, np.maximum(errors, sizes), out=np.zeros(len(sizes)), where=counts)
+    def _shares(self) -> Array:
+        """No error counts for more than all of the variation."""
+        return np.asarray(self._errors / (np.maximum(self._errors, self.variations) + _TINY))

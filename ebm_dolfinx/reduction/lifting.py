@@ -11,7 +11,7 @@ from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.reduction.galerkin import GalerkinSystem
 from ebm_dolfinx.reduction.prolongation import Part, Prolongation
 from ebm_dolfinx.system.layout import Block
-from ebm_dolfinx.system.protocol import Constraints
+from ebm_dolfinx.system.protocol import Constraints, System
 
 #: The most unknowns that a field may have and stay unreduced.
 _SMALL = 200
@@ -21,6 +21,16 @@ _MISSED = 1e-3
 _VANISHED = 1e-7
 
 
+def require_simple(full: System) -> None:
+    """Refuse Dirichlet data that replaces other equations than those of its unknowns."""
+    constraints = full.constraints
+    if constraints and anywhere(full.layout.comm, (constraints.fixed != constraints.dropped).any()):
+        raise EBMError(
+            "The boundary values of a z2 field's effort do not follow from its data. To "
+            "hyper-reduce, state them with Dirichlet(..., effort=...)."
+        )
+
+
 class DenseLifting:
     """The parts of a reduced system, all as modes that every rank has coordinates for.
 
@@ -28,21 +38,20 @@ class DenseLifting:
 
     Args:
         data: Those values, a row each.
-        data_size: The largest squared norm that the data had, if the rows do not show it.
+        data_sizes: The largest squared norm that each piece had, if the rows do not show it.
     """
 
-    def __init__(self, reduced: GalerkinSystem, data: Array, data_size: float | None = None):
+    def __init__(self, reduced: GalerkinSystem, data: Array, data_sizes: Any = None):
         full = reduced.full
+        require_simple(full)
         self._layout, self._constraints = full.layout, full.constraints
-        if data_size is None:
-            data_size = float(total(full.comm, (data**2).sum(axis=1)).max(initial=0.0))
-        self.data_size = data_size
+        #: For each piece, which of the constraints it has.
+        self._members: list[Indices] = []
         self.parts: list[Part] = []
         self._port_of: dict[int, int] = {}
         port = np.full(full.layout.size, -1)
         if full.constraints is not None:
             port[full.constraints.fixed] = full.constraints.ports
-            self._require_simple(full.constraints)
         for part in reduced.map.parts:
             if part.modes is not None:
                 self._add(part.source, part.block.name, part.modes, part.duals)
@@ -53,6 +62,13 @@ class DenseLifting:
             ):
                 self._add_data(part.source, index, name, owned[port[owned] == index], data)
             self._add_units(part.source, owned[port[owned] < 0])
+        self.data_sizes = np.zeros(len(self._members))
+        if self._members:
+            self._pieces = 1.0 * np.transpose(self._members)
+            self._counts = total(full.comm, self._pieces.sum(axis=0))
+            if data_sizes is None:
+                data_sizes = total(full.comm, data**2 @ self._pieces).max(axis=0, initial=0.0)
+            self.data_sizes[:] = data_sizes
 
     def data_modes(self) -> dict[int, Array]:
         """For each full block with Dirichlet data, the local modes that span it."""
@@ -89,21 +105,17 @@ class DenseLifting:
         assert self._constraints is not None
         data = self._constraints.values(times)
         coordinates = total(self._layout.comm, data @ self._traces.T)
-        squares = [np.sum((data - coordinates @ self._traces) ** 2), np.sum(data**2)]
-        missed, size = total(self._layout.comm, np.array(squares))
-        if missed > _MISSED**2 * size + _VANISHED**2 * self.data_size:
+        rows = np.array([(data - coordinates @ self._traces) ** 2, data**2, data]) @ self._pieces
+        missed, size, sums = total(self._layout.comm, rows)
+        # Any uniform value is in the span, so only the rest of each piece sets the scale.
+        shape = np.maximum(size - sums**2 / self._counts, 0.0).sum(axis=0)
+        least = _VANISHED**2 * (self.data_sizes + size.sum(axis=0))
+        if (missed.sum(axis=0) > _MISSED**2 * shape + least).any():
             raise EBMError(
                 f"Near t = {times[0]:g} the Dirichlet data has a shape that it never had in "
                 "training. Hyper-reduce again with runs that cover it."
             )
         return coordinates
-
-    def _require_simple(self, constraints: Constraints) -> None:
-        if anywhere(self._layout.comm, (constraints.fixed != constraints.dropped).any()):
-            raise EBMError(
-                "The boundary values of a z2 field's effort do not follow from its data. To "
-                "hyper-reduce, state them with Dirichlet(..., effort=...)."
-            )
 
     def _add(self, source: int, name: str, modes: Array, duals: Array | None) -> None:
         block = Block(name, self._layout.blocks[source].kind, len(modes))
@@ -120,7 +132,8 @@ class DenseLifting:
         comm = self._layout.comm
         if not anywhere(comm, len(places)):
             return
-        columns = np.flatnonzero(np.isin(self._constraints.fixed, places))
+        self._members.append(np.isin(self._constraints.fixed, places))
+        columns = np.flatnonzero(self._members[-1])
         # A constant is among the samples, so that a zero Constant can be changed later.
         samples = np.vstack([data[:, columns], np.ones(len(columns))])
         peak = max(comm.allgather(np.abs(samples[:-1]).max(initial=0.0)))

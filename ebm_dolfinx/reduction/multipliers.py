@@ -34,8 +34,13 @@ def multiplier_modes(
     tested: Sequence[int],
     block: int,
     space: Space,
+    only_impulses: bool = False,
 ) -> Array:
-    """Owned vectors for a block that constrains the blocks `tested`. Collective."""
+    """Owned vectors for a block that constrains the blocks `tested`. Collective.
+
+    Args:
+        only_impulses: Whether to give just those that act when the state jumps within its basis.
+    """
     layout, size = equations.layout, equations.layout.local_size
     rows, columns, products = np.zeros(size), np.zeros(size), sp.csr_array((size, size))
     columns[layout.indices(block)] = 1.0
@@ -53,7 +58,8 @@ def multiplier_modes(
 
     modes = [np.zeros((0, space.size))]
     with solving(layout, saddle, is_solved) as solve:
-        for forces in _forces(equations, bases, block, _SAMPLES * count + _SPARE):
+        samples = _forces(equations, bases, block, _SAMPLES * count + _SPARE)
+        for forces in _momenta(equations, bases) if only_impulses else samples:
             forces = np.nan_to_num(forces * is_tested, posinf=0.0, neginf=0.0)
             answers = solve(forces)
             taken = equations.product(acting, answers) * is_tested
@@ -66,6 +72,15 @@ def multiplier_modes(
                 is_kept = values > _NEGLIGIBLE * values.max(initial=0.0)
                 modes.append(vectors[is_kept][: _KEPT * count + _SPARE])
     return np.vstack(modes)
+
+
+def _momenta(equations: Equations, bases: Mapping[int, Basis]) -> Iterator[Array]:
+    """The impulse that each mode of z1 and z2 takes to follow a jump of Dirichlet data."""
+    layout = equations.layout
+    for i in (i for i in sorted(bases) if layout.blocks[i].kind in ("z1", "z2")):
+        jumps = np.zeros((len(bases[i]), layout.size))
+        jumps[:, layout.owned[i]] = bases[i]._vectors[:, : layout.blocks[i].size]
+        yield equations.product(equations.by_effort, jumps * equations.is_free)
 
 
 def _forces(

@@ -32,8 +32,13 @@ class Part(NamedTuple):
     duals: Array | None = None
 
 
-def parts_of(system: System, bases: Mapping[int, Basis]) -> list[Part]:
-    """Dirichlet unknowns stay as they are, and lift the data; the modes vanish there."""
+def parts_of(system: System, bases: Mapping[int, Basis], splits: bool = True) -> list[Part]:
+    """Dirichlet unknowns stay as they are, and lift the data; the modes vanish there.
+
+    Args:
+        splits: Whether a mixed field with modes for each part becomes a block for each, so that
+            the solver judges each in its own unit.
+    """
     layout, parts = system.layout, []
     is_boundary = np.zeros(layout.size)
     if system.constraints is not None:
@@ -41,20 +46,41 @@ def parts_of(system: System, bases: Mapping[int, Basis]) -> list[Part]:
         pair = [layout.mask(kind)[: layout.size] for kind in ("z2", "effort")]
         is_boundary[pair[0]] = is_boundary[pair[1]] = np.maximum(*(is_boundary[m] for m in pair))
     is_boundary = layout.with_ghosts(is_boundary)
+    groups = layout.with_ghosts(layout.group.astype(float))
+    split = _parts_of_modes(layout, bases) if splits else {}
     for i, block in enumerate(layout.blocks):
         places = layout.indices(i)
         if i not in bases:
             parts.append(Part(block, i, places))
             continue
-        basis, on_boundary = bases[i], is_boundary[places] > 0
-        modes, duals = basis._vectors, basis._duals
-        if anywhere(layout.comm, on_boundary.any()):
-            parts.append(_boundary_part(layout, i, places[on_boundary]))
-            modes, duals = orthonormalized(basis, modes * ~on_boundary)
-        if len(modes):
-            reduced = shared_block(layout.comm, block.name, block.kind, len(modes))
-            parts.append(Part(reduced, i, places, modes, duals))
+        for n, group in enumerate(
+            np.flatnonzero(layout.block_of_group == i) if i in split else [0]
+        ):
+            basis, on_boundary, name = bases[i], is_boundary[places] > 0, block.name
+            modes, duals = basis._vectors, basis._duals
+            if i in split:
+                modes, duals, name = modes[split[i] == n], duals[split[i] == n], f"{name}[{n}]"
+                on_boundary &= groups[places] == group
+            if anywhere(layout.comm, on_boundary.any()):
+                parts.append(_boundary_part(layout, i, name, places[on_boundary]))
+                if len(modes):
+                    modes, duals = orthonormalized(basis, modes * ~on_boundary)
+            if len(modes):
+                reduced = shared_block(layout.comm, name, block.kind, len(modes))
+                parts.append(Part(reduced, i, places, modes, duals))
     return parts
+
+
+def _parts_of_modes(layout: Layout, bases: Mapping[int, Basis]) -> dict[int, Indices]:
+    """For mixed blocks whose modes each lie on one part, that part."""
+    found = {i: own._space.parts_of(own._vectors, own._duals) for i, own in sorted(bases.items())}
+    split = {i: labels for i, labels in found.items() if labels is not None}
+    kinds = [block.kind for block in layout.blocks]
+    for pair in zip(*([i for i, k in enumerate(kinds) if k == kind] for kind in ("z2", "effort"))):
+        own, effort = (sorted(split.get(i, ())) for i in pair)
+        if own != effort:
+            split = {i: labels for i, labels in split.items() if i not in pair}
+    return split
 
 
 def orthonormalized(basis: Basis, vectors: Array) -> tuple[Array, Array]:
@@ -64,18 +90,19 @@ def orthonormalized(basis: Basis, vectors: Array) -> tuple[Array, Array]:
         decomposition.add(vector[: space.size])
     modes, values = decomposition.modes()
     modes = modes[values > 1e-10]
+    if len(modes) == len(vectors):
+        # Equal singular values leave their vectors to round-off, and the cubature would follow it.
+        modes = Decomposition(space, vectors[:, : space.size]).held()[0]
     return space.layout.with_ghosts(modes), space.dual(modes)
 
 
-def _boundary_part(layout: Layout, source: int, places: Indices) -> Part:
+def _boundary_part(layout: Layout, source: int, name: str, places: Indices) -> Part:
     owned, numbers = places[places < layout.size], np.zeros(layout.size)
     counts = layout.comm.allgather(len(owned))
     numbers[owned] = np.arange(len(owned)) + sum(counts[: layout.comm.rank])
     ghosts = layout.with_ghosts(numbers)[places[len(owned) :]].astype(np.int64)
-    block = layout.blocks[source]
-    return Part(
-        Block(f"{block.name} on the boundary", block.kind, len(owned), ghosts), source, places
-    )
+    block = Block(f"{name} on the boundary", layout.blocks[source].kind, len(owned), ghosts)
+    return Part(block, source, places)
 
 
 class Prolongation:

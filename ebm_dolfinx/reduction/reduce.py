@@ -70,13 +70,13 @@ def reduce(
 
 
 def galerkin_system(
-    full: System, given: Mapping[int, Basis], added: Mapping[int, Array]
+    full: System, given: Mapping[int, Basis], added: Mapping[int, Array], splits: bool = True
 ) -> GalerkinSystem:
-    """From the user's bases and the modes added to them, by block. Collective."""
+    """From the user's bases and the modes added to them, by block, as `parts_of` takes them."""
     bases = dict(given)
     for block, vectors in added.items():
         bases[block] = extended(given.get(block) or empty_basis(full, block), vectors)
-    parts = parts_of(full, bases)
+    parts = parts_of(full, bases, splits)
     dimension = 0 if len(bases) == len(full.layout.blocks) else full.layout.dimension
     layout = Layout(full.layout.comm, [part.block for part in parts], dimension)
     system = GalerkinSystem(full, Prolongation(full.layout, parts, layout))

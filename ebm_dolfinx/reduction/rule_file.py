@@ -43,14 +43,14 @@ def save(system: SampledSystem, path: container.PathLike) -> None:
     meta = {
         "rules": list(system.rules),
         "whole_r": bool(system.whole_losses),
-        "metric": system.block_metric.tolist(),
+        "part_metric": system.metric.tolist(),
         "modes": _mode_counts(system),
         "spaces": [numbering.description for numbering in numberings],
         "probes": _probes(reduced, numberings),
         "added": list(added),
         "data": list(data),
-        "data_size": system.lifting.data_size,
-        "yardstick": system.spots.yardstick,
+        "data_sizes": system.lifting.data_sizes.tolist(),
+        "training": system.spots.yardstick,
     }
     container.write(system.comm, path, _KIND, meta, tables)
 
@@ -82,8 +82,9 @@ def load(path: container.PathLike, reduced: GalerkinSystem, full: FormSystem) ->
         elif constraints is not None:
             data = constraints.values(file.read("data_times").ravel())
     # The rules are for the modes that were added in training, whatever `reduce` would add today.
-    reduced = galerkin_system(full, reduced.given, added)
-    system = SampledSystem(full, reduced, DenseLifting(reduced, data, meta.get("data_size")))
+    reduced = galerkin_system(full, reduced.given, added, splits="part_metric" in meta)
+    sizes = meta.get("data_sizes", meta.get("data_size"))
+    system = SampledSystem(full, reduced, DenseLifting(reduced, data, sizes))
     if meta["whole_r"]:
         system.sample_whole_losses()
     terms = system.terms()
@@ -97,9 +98,15 @@ def load(path: container.PathLike, reduced: GalerkinSystem, full: FormSystem) ->
         keys = np.concatenate([system.sampler.keys(e) for e in system.entities(name)])
         if not total(full.comm, np.isin(rule.keys, keys).astype(float)).all():
             raise EBMError(f"The rules in '{path}' are from another mesh. Train them again.")
-    system.use(rules, np.array(meta["metric"]))
-    if meta.get("yardstick"):
-        system.spots.yardstick = Yardstick(*meta["yardstick"])
+    system.use(rules)
+    by_block = meta.get("metric")
+    system.weigh(
+        [by_block[p.source] for p in system.map.parts] if by_block else meta["part_metric"]
+    )
+    # Older files have a "yardstick", whose errors are shares of the fields' sizes. They cannot be
+    # converted, so runs with those rules are checked on the whole mesh.
+    if meta.get("training"):
+        system.spots.yardstick = Yardstick(*meta["training"])
     return system
 
 

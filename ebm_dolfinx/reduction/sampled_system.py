@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -26,12 +26,12 @@ from ebm_dolfinx.reduction.prolongation import Prolongation
 from ebm_dolfinx.reduction.skew import SkewTerm
 from ebm_dolfinx.reduction.spot_check import Spots
 from ebm_dolfinx.system.layout import Layout
-from ebm_dolfinx.system.protocol import Constraints, Operator, Operators, Points, SpotCheck, Term
+from ebm_dolfinx.system.protocol import Constraints, Operator, Operators, Term
 from ebm_dolfinx.system.signal import SignalTerm
 
 #: Up to this many unknowns, the full model is cheap enough to check every run and every Constant.
 _SMALL_MESH = 1000
-#: A projected matrix is skew, or positive, to this share of its largest entry.
+#: A projected matrix is skew, or positive, to this share of the largest entry of a block.
 _ROUND_OFF = 1e-11
 
 
@@ -45,10 +45,12 @@ class SampledSystem(GalerkinSystem):
         rules: For each name of `terms`, its rule. Set them with `use`.
         whole_losses: The nonlinear losses with their linear parts, to be sampled where the rest
             is not positive by itself.
+        on_run: Is given the error indicator and the settings of each run.
     """
 
     writes_lazily = True
     full: FormSystem
+    on_run: Callable[[Any, Any], None] | None = None
 
     def __init__(self, full: FormSystem, reduced: GalerkinSystem, lifting: DenseLifting):
         self.reduced, self.lifting = reduced, lifting
@@ -64,7 +66,7 @@ class SampledSystem(GalerkinSystem):
         self._stacking = ProjectedOperators(full, self._stacked_part, self._stacked_columns)
         self._sampled: dict[int, SampledTerm] = {}
         self.rules: dict[str, Cubature] = {}
-        self.block_metric = np.ones(len(full.layout.blocks))
+        self.metric = np.ones(len(lifting.parts))
 
     def sample_whole_losses(self) -> None:
         for name, loss in self.full.losses.items():
@@ -102,15 +104,21 @@ class SampledSystem(GalerkinSystem):
     def entities(self, name: str) -> list[Entities]:
         return [e for target in self.targets(name) for e in self.sampler.integrals(target.form)]
 
-    def use(self, rules: Mapping[str, Cubature], block_metric: Array) -> None:
-        """`block_metric` weighs the full blocks in the correction that keeps j skew."""
-        self.rules, self.block_metric = dict(rules), block_metric
+    def use(self, rules: Mapping[str, Cubature]) -> None:
+        self.rules = dict(rules)
         self._watch, self._is_doubtful = self.full.watch(), False
         self._take_up(None)
         self._spots_hold = self._is_large
-        stacked = [self._stacked.gradient, *(operator for _, operator in self._stacked.flows())]
-        terms = [t for operator in stacked for t in operator.terms if isinstance(t, FormTerm)]
-        self.spots.prepare(self.sampler, terms)
+        self.spots.prepare(self.sampler, self._stacked)
+
+    def weigh(self, metric: Sequence[float]) -> None:
+        """Give each part of the coordinates its weight in the correction that keeps j skew."""
+        self.metric = np.array(metric)
+        self._reduce()
+
+    def sampled_j(self) -> Operator:
+        """The nonlinear terms of j, without that correction."""
+        return Operator(terms=[self._term(term) for term in self._stacked.j.terms])
 
     def begin_run(self) -> None:
         self.look_for_edits()
@@ -136,8 +144,10 @@ class SampledSystem(GalerkinSystem):
             self._is_doubtful = False
         return self._operators
 
-    def spot_check(self, points: Points, weights: Array) -> SpotCheck | None:
-        return self.spots.check(self._stacked, points, weights) if self._spots_hold else None
+    def usable_spots(self) -> Spots | None:
+        """None if they have no runs to compare with, or cannot see what has changed."""
+        spots = self.spots
+        return spots if self._spots_hold and (spots.yardstick or spots.is_learning) else None
 
     def energy(self, state: Array, t: float = 0.0) -> float:
         quadratic = (self._slope + self._hessian @ state / 2) @ state
@@ -153,18 +163,25 @@ class SampledSystem(GalerkinSystem):
             # Kernels read Constants anew at each call, but hold copies of all else.
             self._gather()
         self._stacked = self._stacking.current(changed)
-        reduced = self.to_sample(self._stacked).mapped(self._unstacked, self._own_columns)
+        self.spots.use(self._stacked)
         if changed is not None:
             self._is_doubtful |= not self._keeps_structure(changed)
+        self._offset = self._energy_at_zero.current(changed)
+        self._reduce()
+
+    def _reduce(self) -> None:
+        reduced = self.to_sample(self._stacked).mapped(self._unstacked, self._own_columns)
         if reduced.j.terms:
-            sizes = [part.block.size for part in self.map.parts]
-            metric = np.repeat(self.block_metric[[part.source for part in self.map.parts]], sizes)
-            reduced = dataclasses.replace(reduced, j=Operator(terms=[SkewTerm(reduced.j, metric)]))
+            metric = np.repeat(self.metric, [part.block.size for part in self.map.parts])
+            j = dataclasses.replace(reduced.j, terms=[SkewTerm(reduced.j, metric)])
+            reduced = dataclasses.replace(reduced, j=j)
         gradient, size = self._stacked.gradient, self.layout.size
-        self._operators, self._offset = reduced, self._energy_at_zero.current(changed)
+        self._operators = reduced
         self._slope = np.zeros(size) if gradient.load is None else gradient.load[:size]
         hessian = gradient.by_state
-        self._hessian = np.zeros((size, size)) if hessian is None else hessian[:size]
+        hessian = np.zeros((size, size)) if hessian is None else hessian[:size]
+        # Multiplied out, (T - 293)**2 cancels twice as many digits as it does on the mesh.
+        self._hessian = hessian.astype(np.longdouble)
 
     def _gather(self) -> None:
         # A few rows cannot vouch for a Function or a mesh that has changed somewhere.
@@ -193,9 +210,19 @@ class SampledSystem(GalerkinSystem):
             matrix = stacked.by_effort[: self.layout.size]
             if not np.isfinite(matrix).all():
                 return False
-            values = np.linalg.eigvalsh(matrix + matrix.T)
-            fault = np.abs(values).max() if own is self.full.j else -values[0]
-            if fault > _ROUND_OFF * np.abs(matrix).max():
+            # Each entry is compared with its own unit's, not with those of other fields.
+            if own is self.full.j:
+                starts = [numbers[0] for numbers in self.map.coordinates]
+                tables = np.abs([matrix + matrix.T, matrix])
+                for axis in 1, 2:
+                    tables = np.maximum.reduceat(tables, starts, axis)
+                if (tables[0] > _ROUND_OFF * tables[1]).any():
+                    return False
+                continue
+            sizes = np.ones(len(matrix))
+            for numbers in self.map.coordinates:
+                sizes[numbers] = np.sqrt(np.abs(matrix.diagonal()[numbers]).max()) or 1e-100
+            if np.linalg.eigvalsh((matrix + matrix.T) / np.outer(sizes, sizes))[0] < -_ROUND_OFF:
                 return False
         return True
 

@@ -9,31 +9,33 @@ from ebm_dolfinx.system.protocol import Operator, Points, Slope
 
 
 class SkewTerm:
-    """j(e) - d <j(e), e> / <d, e> with d = metric * e, on dense coordinates.
+    """The terms of j, less d <j(e), e> / <d, e> with d = metric * e, on dense coordinates.
 
     A j may be skew only as a sum over all cells. The correction is no larger than the error of
-    the cubature, and vanishes where the sampled j is skew already.
+    the cubature, and vanishes where the sampled j is skew already. The matrices of j stay
+    outside, where the solver can judge their round-off.
     """
 
     def __init__(self, operator: Operator, metric: Array):
-        self._operator, self._metric = operator, metric
+        self._affine = Operator(operator.by_state, operator.by_effort, operator.load)
+        self._sampled, self._metric = Operator(terms=operator.terms), metric
         self.degree = max((term.degree for term in operator.terms), default=math.inf)
 
     def values(self, points: Points) -> Array:
-        values = self._operator.values(points)
-        direction, share, _ = self._correction(points.effort, values)
+        values = self._sampled.values(points)
+        direction, share, _ = self._correction(points.effort, values + self._affine.values(points))
         return np.asarray(values - share * direction)
 
     def slopes(self, points: Points) -> list[Slope]:
-        operator, (count, size) = self._operator, points.effort.shape
+        affine, (count, size) = self._affine, points.effort.shape
         matrices = np.zeros((2, count, size, size))
-        for matrix, constant in zip(matrices, (operator.by_effort, operator.by_state)):
-            matrix += 0.0 if constant is None else constant.toarray()
-        for slope in (slope for term in operator.terms for slope in term.slopes(points)):
+        for slope in (slope for term in self._sampled.terms for slope in term.slopes(points)):
             matrices[int(slope.by_state), :, slope.rows, slope.columns] += slope.values.T
-        values = operator.values(points)
+        values = self._sampled.values(points) + affine.values(points)
         direction, share, inverse = self._correction(points.effort, values)
         gradients = np.einsum("qi,wqij->wqj", points.effort, matrices)
+        for gradient, constant in zip(gradients, (affine.by_effort, affine.by_state)):
+            gradient += 0.0 if constant is None else points.effort @ constant
         gradients[0] += values - 2 * share * direction
         matrices -= (inverse * direction)[:, :, None] * gradients[:, :, None, :]
         matrices[0] -= share[:, :, None] * np.diag(self._metric)

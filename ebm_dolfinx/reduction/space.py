@@ -15,7 +15,7 @@ from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.forms import symbolic
-from ebm_dolfinx.forms.compiler import Compiler
+from ebm_dolfinx.forms.compiler import Compiler, local_size
 from ebm_dolfinx.forms.workspace import block_of
 from ebm_dolfinx.linear.factorization import Factorization, direct_methods
 from ebm_dolfinx.model.matrix_model import checked_matrix
@@ -49,6 +49,8 @@ class Space:
             comm, block = MPI.COMM_SELF, Block("", "z1", np.size(template))
         self.layout = Layout(comm, [block])
         self.comm, self.size = self.layout.comm, self.layout.size
+        #: A row for each part of a mixed space, or just one: which owned unknowns it has.
+        self.parts = self.layout.group == np.arange(block.part_count)[:, None]
         self._matrix = self._product_matrix(product)
         self._diagonal = np.ones(self.size)
         if self._matrix is not None:
@@ -102,6 +104,25 @@ class Space:
         with solving(self.layout, self._matrix, is_free) as solve:
             return solve(functionals)
 
+    def uniform_fields(self) -> Array:
+        """An owned row for each component, in which that is 1 and the others are 0."""
+        if self.function_space is None:
+            return np.ones((1, self.size))
+        return _uniform_fields(self.function_space)[:, : self.size]
+
+    def parts_of(self, *vectors: Array) -> Indices | None:
+        """In a mixed space, the one part on which each row of all these is not zero, if any."""
+        if len(self.parts) == 1:
+            return None
+        present = sum((rows[:, : self.size] != 0) @ (1.0 * self.parts.T) for rows in vectors)
+        is_on = total(self.comm, np.asarray(present)) > 0
+        return is_on.argmax(axis=1) if (is_on.sum(axis=1) == 1).all() else None
+
+    def nodal_scales(self) -> Array:
+        """For each part, about the norm of a smooth vector whose nodal values have the norm 1."""
+        sums = total(self.comm, np.array([self.parts @ self._diagonal, self.parts.sum(axis=1)]))
+        return np.sqrt(2 * sums[0] / sums[1])
+
     def rounding(self, owned: Array) -> float:
         """The norm of an error of one part in each entry."""
         return float(np.sqrt(total(self.comm, np.array([self._diagonal @ owned**2]))[0]))
@@ -129,6 +150,25 @@ class Space:
         compiler.compile()
         indptr, columns, values = form.entries()
         return sp.csr_array((values, columns, indptr), shape=(self.layout.local_size,) * 2)
+
+
+def _uniform_fields(space: fem.FunctionSpace) -> Array:
+    size, element = local_size(space), space.ufl_element()
+    if element.is_mixed:
+        rows = []
+        for part, places in (space.sub(i).collapse() for i in range(space.num_sub_spaces)):
+            own = _uniform_fields(part)
+            rows.append(np.zeros((len(own), size)))
+            rows[-1][:, np.ravel(places)] = own
+        return np.vstack(rows)
+    if element.is_real or element.is_quadrature or space.element.interpolation_ident:
+        width = space.dofmap.index_map_bs
+        return np.tile(np.eye(width), size // width)
+    function, rows = fem.Function(space), []
+    for unit in np.eye(space.value_size):
+        function.interpolate(lambda x, unit=unit: np.outer(unit, np.ones(x.shape[1])))
+        rows.append(function.x.array.copy())
+    return np.array(rows)
 
 
 @contextlib.contextmanager

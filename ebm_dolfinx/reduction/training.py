@@ -13,9 +13,10 @@ from ebm_dolfinx._errors import EBMError, EBMWarning
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.form_system import FormSystem
-from ebm_dolfinx.reduction.indicator import indicator_for
+from ebm_dolfinx.reduction.indicator import ErrorIndicator
 from ebm_dolfinx.reduction.sampled_system import SampledSystem
 from ebm_dolfinx.reduction.spot_check import Yardstick
+from ebm_dolfinx.reduction.variation import Quantities
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.stepping.run import Run
@@ -103,8 +104,8 @@ class Training:
 
     def yardstick(self, system: SampledSystem) -> Yardstick | None:
         """Repeat some runs, with checks on the whole mesh."""
-        arrays, errors, spans = self._full.arrays(), [], []
-        kept = [array.copy() for array in arrays]
+        arrays, indicators, spans = self._full.arrays(), list[ErrorIndicator](), []
+        kept, system.spots.is_learning = [array.copy() for array in arrays], True
         try:
             for slabs in _spread(self._runs, _REPEATED):
                 first = slabs[0].polynomial
@@ -112,22 +113,28 @@ class Training:
                 self._full.write(self._full.layout.with_ghosts(slabs[0].owned(first.start)))
                 with first.conditions.restored(), warnings.catch_warnings():
                     warnings.simplefilter("ignore", EBMWarning)
+                    indicators.append(ErrorIndicator(system, trusts_start=False))
                     settings = _fixed_steps(len(first.x))
-                    run = Run(system, settings, first.t, {}, indicator_for)
+                    run = Run(system, settings, first.t, {}, lambda *_: indicators[-1])
                     with contextlib.closing(run):
                         run.is_attended = False
                         for _ in run.steps(times):
                             pass
-                errors.append(run.solution().error_indicator)
                 spans.append(times[-1] - times[0])
         except EBMError:
             return None
         finally:
+            system.spots.is_learning = False
             for array, values in zip(arrays, kept):
                 array[:] = values
-        if not np.isfinite([*errors, *system.spots.seen]).all():
+        residuals = np.max([indicator.residuals for indicator in indicators], axis=0)
+        variations = np.max([indicator.variations for indicator in indicators], axis=0)
+        variations *= Quantities.of(self._full.layout).is_state
+        error = float(np.max([indicator.value for indicator in indicators]))
+        if not (np.isfinite(error + residuals).all() and residuals.any()):
             return None
-        return Yardstick(system.spots.seen.tolist(), max(errors), float(max(spans)))
+        peaks, integrals = residuals.tolist()
+        return Yardstick(peaks, integrals, variations.tolist(), error, float(max(spans)))
 
     def _groups(self, most: int) -> Iterator[tuple[Conditions, list[_Slab]]]:
         slabs = _spread([slab for run in self._runs for slab in run], most)

@@ -226,14 +226,6 @@ class Stored(NamedTuple):
     values: Array
 
 
-class SpotCheck(NamedTuple):
-    """The full residual in a few rows, as a multiple of that in runs of known error and span."""
-
-    residual: float
-    error: float
-    span: float
-
-
 class System(ABC):
     """A semi-discrete energy-based system. Every method is collective."""
 
@@ -276,10 +268,6 @@ class System(ABC):
     def expand(self, vector: Array) -> Array:
         """The local vector of `unreduced` for a local one. Several rows, too, unless curved."""
         return vector
-
-    def spot_check(self, points: Points, weights: Array) -> SpotCheck | None:
-        """For the weighted mean of the residual at these points, if there are runs to compare."""
-        return None
 
     @abstractmethod
     def operators(self) -> Operators:
