@@ -158,13 +158,22 @@ def residual(*files):
     script("residual.py")
 
 
+def scaling(*files):
+    for case in ("fixed", "multigrid", "weak"):
+        script("scaling.py", case)
+
+
+def mumps(*files):
+    script("scaling.py", "mumps")
+
+
 def indicator(*files):
     for case in ("indicator", "constrained", "greedy"):
         script("reduced.py", case)
 
 
 CASES = [peers, unrolled, accuracy, degree, wave, ranks, circuit, stiff, families, residual]
-CASES += [multigrid, reduction, indicator, traffic, endurance]
+CASES += [multigrid, reduction, indicator, traffic, endurance, mumps, scaling]
 
 if __name__ == "__main__":
     by_name = {case.__name__: case for case in CASES}
