@@ -54,7 +54,8 @@ def indicator():
                         warnings.simplefilter("always")
                         solution = family.run(model, parameter)
                     warned = any("reduced model has left" in str(w.message) for w in caught)
-                    rows.append([solution.error_indicator, family.error(solution, truth), warned])
+                    error = family.error_of_variation(solution, truth)
+                    rows.append([solution.error_indicator, error, warned])
         estimates, errors, warned = np.transpose(rows)
         ratios = estimates / errors
         say(
@@ -93,14 +94,14 @@ def greedy(rtol=1e-3):
     exact = [family.run(family.model, parameter) for parameter in unseen]
 
     def worst(model):
-        return max(family.error(family.run(model, p), truth) for p, truth in zip(unseen, exact))
+        return max(map(family.error_of_variation, (family.run(model, p) for p in unseen), exact))
 
     fast = ebm.greedy(family.model, run, box(4), rtol=rtol)
     modes = len(fast.bases[family.fields[0]])
     say(f"greedy: {len(made)} of 16 candidates, {modes} modes, unseen error {worst(fast):.1e}")
     for count in (2, 3):
         runs = [family.run(family.model, parameter) for parameter in box(count)]
-        grid = ebm.hyperreduce(family.reduce(runs, modes), runs, rtol=0.03 * rtol)
+        grid = ebm.hyperreduce(family.reduce(runs, modes), runs, rtol=0.02 * rtol)
         say(f"grid: {len(runs)} runs, unseen error {worst(grid):.1e}")
 
 

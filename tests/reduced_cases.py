@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from helpers import WORLD, boundary, function
+from reduced_models import error_of_variation
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -66,20 +67,7 @@ class Case:
         return ebm.reduce(self.model, {f: ebm.pod(own, **options) for f, own in snapshots.items()})
 
     def error(self, solution, exact):
-        """The worst part's largest error over its variation, as docs/reduction.md defines it."""
-        shares = []
-        for field, own in self.parts:
-            dofmap = field.function_space.dofmap
-            own = np.arange(len(field.x.array))[own]
-            own = own[own < dofmap.index_map.size_local * dofmap.index_map_bs]
-            tables = ([f.x.array[own] for f in s(field, exact.t)] for s in (solution, exact))
-            found, true = (np.hstack(WORLD.allgather(np.array(table))) for table in tables)
-            error, distance, change = (
-                np.linalg.norm(rows, axis=1).max()
-                for rows in (found - true, true - true[0].mean(), true - true[0])
-            )
-            shares.append(error / min(distance, 2 * change))
-        return min(max(shares), 1.0)
+        return max(error_of_variation(solution, exact, *part) for part in self.parts)
 
 
 class Plate(Case):

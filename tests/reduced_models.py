@@ -48,6 +48,24 @@ class Family(NamedTuple):
             shares.append(np.sqrt(error / size))
         return max(shares)
 
+    def error_of_variation(self, solution, exact):
+        """What the indicator estimates."""
+        return max(error_of_variation(solution, exact, field) for field in self.judged)
+
+
+def error_of_variation(solution, exact, field, own=slice(None)):
+    """The largest error in some of a field's values over their variation, as the manual has it."""
+    dofmap = field.function_space.dofmap
+    own = np.arange(len(field.x.array))[own]
+    own = own[own < dofmap.index_map.size_local * dofmap.index_map_bs]
+    tables = ([f.x.array[own] for f in s(field, exact.t)] for s in (solution, exact))
+    found, true = (np.hstack(WORLD.allgather(np.array(table))) for table in tables)
+    error, distance, change = (
+        np.linalg.norm(rows, axis=1).max()
+        for rows in (found - true, true - true[0].mean(), true - true[0])
+    )
+    return min(error / min(distance, 2 * change), 1.0)
+
 
 def _square(n):
     domain = mesh.create_unit_square(WORLD, n, n)
