@@ -1,13 +1,17 @@
 """The next slab at the step that the tolerances allow."""
 
+import copy
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.solver import Attempt
+from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.slab.terms import flows_read_the_state
@@ -128,19 +132,18 @@ class AdaptiveSteps:
             trial.damp(float(damping.kind != Kind.NONE), damping.kind == Kind.FLOWS)
         allowed = tolerance.for_iteration(tau, self._growth.fraction)
         x, attempt = trial.solve(t_end, allowed, self._spacing, controller.may_shorten(tau))
+        # A slab that is solved to the last digit takes many iterations, however short it is.
+        iterations = attempt.iterations * attempt.may_stop_early
+        cost = Cost(iterations, trial.solver.linear.factors_are_cheap)
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
-            is_redone = error.size <= 1 and self._meets_ringing(error)
+            is_redone = error.size <= 1 and self._meets_ringing(x, error, cost)
         advance = trial.book(x) if error.size <= 1 and not is_redone else None
         if damping is not None and advance is not None and not damping.permits(advance.entry):
             damping.lower_to(self._harmless_damping)
             is_redone = True
         if is_redone:
             return self._attempt(t_end)
-        # A slab that is solved to the last digit takes many iterations, however short it is.
-        cost = Cost(
-            attempt.iterations * attempt.may_stop_early, trial.solver.linear.factors_are_cheap
-        )
         if controller.judge(slab.tau, error.size, cost):
             tolerance.accept(error.by_entry, error.cause)
         else:
@@ -180,7 +183,7 @@ class AdaptiveSteps:
         by_entry = is_state * np.minimum(np.maximum(found, floor / NOISE_MARGIN), allowed + floor)
         return _Error(size, by_entry, weights, fast, end, cause)
 
-    def _meets_ringing(self, error: _Error) -> bool:
+    def _meets_ringing(self, x: Array, error: _Error, cost: Cost) -> bool:
         """Whether the slab rings, and is to be solved again with another damping."""
         damping, slab, linear = self._damping, self._trial.slab, self._trial.solver.linear
         if damping is None or damping.kind == Kind.ALL or damping.is_waiting:
@@ -189,12 +192,15 @@ class AdaptiveSteps:
         if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
             return False
         self._looked_at = size
-        if not estimate.ringing(slab, linear, error.fast, error.weights, _RINGING):
+        # A costly factorisation is given up only if the ringing spoils the slab or holds it back.
+        level = _RINGING if cost.factors_are_cheap or cost.holds_the_step else 1.0
+        if not estimate.ringing(slab, linear, error.fast, error.weights, level):
             return False
         if damping.kind == Kind.FLOWS:
             damping.lower_to(Kind.NONE)
             return True
-        damping.begin(Kind.ALL if slab.operators.losses else self._harmless_damping)
+        may_take = slab.operators.losses and _loss_if_damped(slab, x) >= 0
+        damping.begin(Kind.ALL if may_take else self._harmless_damping)
         return damping.kind != Kind.NONE
 
     @functools.cached_property
@@ -225,3 +231,11 @@ class AdaptiveSteps:
         # Radau's residual is seen at one end only, which can hide a jump as well as a pulse.
         is_blind = self._reads_time and slab.scheme.energy_damping == 1
         return self._spacing if slab.tau > slab.k * self._spacing or is_blind else 0.0
+
+
+def _loss_if_damped(slab: Slab, x: Array) -> float:
+    """What Radau's rule would book for an undamped x: it foretells the sign at no solve."""
+    damped = copy.copy(slab)
+    damped.use(dataclasses.replace(slab.scheme, damping=1.0))
+    part = damped.damping_loss(slab.layout.with_ghosts(x))
+    return float(total(slab.layout.comm, np.array([part]))[0])

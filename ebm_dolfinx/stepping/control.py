@@ -20,6 +20,9 @@ _MOST_UP, _MOST_DOWN, _RETREAT = 9, -13, -8
 _HOLD_BELOW = 0.8
 #: With costly factors: a step may grow freely, may grow a little, and must shrink at these counts.
 _EASY, _FAIR, _DEAR = 3, 4, 8
+#: Those counts hold a step at most this many rungs below what its error allows. Further down, its
+#: length is not what costs the iterations.
+_MOST_HELD = 3
 #: The first step is this fraction of the span, and of the time in which a field would double.
 _FIRST_FRACTION = 0.1
 #: However fast the start, the first try is no shorter than this fraction of the span.
@@ -37,6 +40,10 @@ class Cost(NamedTuple):
 
     iterations: int
     factors_are_cheap: bool
+
+    @property
+    def holds_the_step(self) -> bool:
+        return self.iterations > _FAIR
 
 
 @dataclass
@@ -86,7 +93,7 @@ class Controller:
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
         if not cost.factors_are_cheap:
-            rungs = min(rungs, _rungs_by_cost(cost.iterations))
+            rungs = min(rungs, max(_rungs_by_cost(cost.iterations), rungs - _MOST_HELD))
         gains_little = (
             not cost.factors_are_cheap
             and rungs <= 1
