@@ -49,6 +49,8 @@ class Brake:
 
 #: The brake of the work in progress. All its ranks must set it at the same point.
 brake: ContextVar[Brake | None] = ContextVar("brake", default=None)
+#: The ranks that each do the same work alone. Their reductions all give the first rank's numbers.
+copies: ContextVar[MPI.Comm | None] = ContextVar("copies", default=None)
 
 
 def private(comm: MPI.Comm, purpose: str = "work") -> MPI.Comm:
@@ -71,7 +73,7 @@ def private(comm: MPI.Comm, purpose: str = "work") -> MPI.Comm:
 def total(comm: MPI.Comm, local: Array) -> Array:
     """The sum of `local` over the ranks."""
     if comm.size == 1:
-        return local
+        return _of_first_copy(local)
     result = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
@@ -91,10 +93,18 @@ def largest(comm: MPI.Comm, local: Array) -> Array:
 
 def _largest(comm: MPI.Comm, local: Array) -> Array:
     if comm.size == 1:
-        return local
+        return _of_first_copy(local)
     # MPI's maximum may drop a NaN.
     result = np.ascontiguousarray(np.where(np.isnan(local), np.inf, local))
     comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    return result
+
+
+def _of_first_copy(local: Array) -> Array:
+    if (comm := copies.get()) is None:
+        return local
+    result = np.array(local, dtype=np.float64, order="C")
+    comm.Bcast(result)
     return result
 
 
@@ -107,7 +117,9 @@ def first_number(comm: MPI.Comm, count: int) -> int:
 
 def anywhere(comm: MPI.Comm, flag: object) -> bool:
     """Whether `flag` is true on some rank."""
-    return bool(flag) if comm.size == 1 else bool(largest(comm, np.array([float(bool(flag))]))[0])
+    if comm.size == 1 and copies.get() is None:
+        return bool(flag)
+    return bool(largest(comm, np.array([float(bool(flag))]))[0])
 
 
 @contextmanager

@@ -11,11 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from helpers import WORLD, bump, distance, function, heat, run_python, square
+import ufl
+from dolfinx import fem, mesh
+from helpers import WORLD, boundary, bump, distance, function, heat, run_python, square
 from scipy.linalg import cython_blas
 
 import ebm_dolfinx as ebm
 from ebm_dolfinx import _parallel, _toolchain
+from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.storage import container
 
 EIGHT_RANKS = """
@@ -156,3 +159,32 @@ def test_blas_gets_integers_that_are_right_in_64_bits(monkeypatch):
     monkeypatch.setitem(cython_blas.__pyx_capi__, "dgemm", capsule_of(gemm, None, None))
     ebm.solve(heat(function(square(30, MPI.COMM_SELF), values=bump)), [0, 0.1], degree=1)
     assert 0 < min(sizes) <= max(sizes) < 1000
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::ebm_dolfinx.EBMWarning")
+def test_copies_of_a_hyperreduced_model_stay_together_if_they_round_differently(monkeypatch):
+    line = mesh.create_unit_interval(WORLD, 6)
+    u, v, t = function(line), function(line, name="v"), fem.Constant(line, 0.0)
+    full = ebm.Model(
+        z1=[u, v],
+        energy=((v**2 + 0.03 * u.dx(0) ** 2) / 2 + (u**2 - 1) ** 2) * ufl.dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * ufl.dx,
+        bcs={u: ebm.Dirichlet(1.5 * ufl.cos(t), boundary(line, lambda x: x[0] < 0.1))},
+        t=t,
+    )
+
+    def run(model, times, **options):
+        u.interpolate(lambda x: 1.5 * np.cos(5 * x[0]))
+        v.x.array[:] = 0
+        return ebm.solve(model, times, **options)
+
+    training = run(full, np.linspace(0, 4, 41), store=True)
+    bases = {f: ebm.pod(training.snapshots(f)) for f in (u, v)}
+    fast = ebm.hyperreduce(ebm.reduce(full, bases), training, rtol=1e-8)
+    alike, exact = run(fast, [0, 4], rtol=1e-4), Slab.imbalance
+    # So coarse a rounding would part the copies within a few steps.
+    monkeypatch.setattr(Slab, "imbalance", lambda s, x: exact(s, x * (1 + 1e-3 * WORLD.rank)))
+    unlike = run(fast, [0, 4], rtol=1e-4)
+    assert unlike.t.tolist() == alike.t.tolist() and len(alike.t) > 10
+    assert unlike.energy.tolist() == alike.energy.tolist()

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ebm_dolfinx._parallel import copies
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.system.protocol import System
 
@@ -18,7 +19,11 @@ def agreed(system: System, work: Callable[[], _Result]) -> _Result:
     """The result of collective work on the system, the same on all its ranks."""
     if system.comm.size == system.layout.comm.size:
         return work()
-    result = work()
+    token = copies.set(system.comm)
+    try:
+        result = work()
+    finally:
+        copies.reset(token)
     for array in _arrays(result):
         system.comm.Bcast(array)
     return result
