@@ -156,3 +156,20 @@ def test_melting_front_is_not_called_ringing(degree):
     # Neumann's solution of the Stefan problem.
     root = brentq(lambda s: s * np.exp(s * s) * scipy.special.erf(s) - 0.25 / np.pi**0.5, 0.01, 2)
     assert solution.observed["front"][-1] == pytest.approx(2 * root * 0.4**0.5, rel=0.03)
+
+
+@pytest.mark.parallel
+def test_string_settles_on_a_floor_whose_penalty_has_a_rule_of_its_own():
+    """The other terms have a rule of one point, which must not stand for the penalty's."""
+    line = mesh.create_unit_interval(WORLD, 50)
+    u = function(line, values=lambda x: 0.09 + 0 * x[0])
+    floor = 2e3 * ufl.min_value(u, 0) ** 2 * dx(scheme="vertex", degree=1)
+    model = ebm.Model(
+        z1=u,
+        energy=(u.dx(0) ** 2 / 2 + 2 * u) * dx + floor,
+        r=lambda e, phi: e[u] * phi[u] * dx,
+        bcs={u: ebm.Dirichlet(0.09, boundary(line))},
+    )
+    assert abs(ebm.solve(model, [0, 2], rtol=1e-3).defect).max() < 1e-12
+    x = u.function_space.tabulate_dof_coordinates()[:, 0]
+    assert distance(u, np.maximum(abs(x - 0.5) - 0.2, 0) ** 2) < 1e-3

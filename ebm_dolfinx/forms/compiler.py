@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, jit
 from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
+from ufl.utils.sorting import canonicalize_metadata
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
@@ -159,10 +160,12 @@ class Compiler:
 def _pieces(form: ufl.Form) -> list[ufl.Form]:
     """DOLFINx takes one mesh, and one set of tags for each kind of integral, in a form.
 
-    Cell integrals are kept apart too, since they have a faster assembler.
+    Cell integrals are kept apart too, since they have a faster assembler. So are quadrature rules:
+    in one kernel, FFCx lets the values at a rule's only point stand for those of the other rules.
     """
     tags_seen: dict[Any, list[int]] = defaultdict(list)
     pieces: dict[Any, list[Any]] = defaultdict(list)
+    rules: dict[str, dict[Any, int]] = defaultdict(dict)
     if len(form.arguments()) == 1:
         # A matrix keeps its NaN there, so that the slab takes the slope beside the point.
         form = map_integrands(form, with_limits_at_zero)
@@ -178,5 +181,8 @@ def _pieces(form: ufl.Form) -> list[ufl.Form]:
             if id(integral.subdomain_data()) not in seen:
                 seen.append(id(integral.subdomain_data()))
             index = seen.index(id(integral.subdomain_data()))
-        pieces[integral.ufl_domain(), index, integral.integral_type() == "cell"].append(integral)
+        kind = integral.integral_type()
+        rule = canonicalize_metadata(integral.metadata())
+        apart = rules[kind].setdefault(rule, len(rules[kind]))
+        pieces[integral.ufl_domain(), index, kind == "cell", apart].append(integral)
     return [ufl.Form(integrals) for integrals in pieces.values()]
