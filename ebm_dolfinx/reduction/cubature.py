@@ -184,6 +184,9 @@ def _select(
     chosen, rows, weights = keys[:0], shares[:0], np.zeros(0)
     residual, errors = sums, [float(np.linalg.norm(sums))]
     while errors[-1] > rtol and (len(errors) < 6 or errors[-1] < 0.999 * errors[-6]):
+        # The residual's round-off along the chosen rows would drown the scores of those near them.
+        span = np.linalg.qr(rows.T)[0]
+        residual = residual - span @ (residual @ span)
         scores = np.where(
             np.isin(keys, chosen) | (norms == 0), 0.0, shares @ residual / (norms + 1e-300)
         )
@@ -194,7 +197,7 @@ def _select(
         pool_keys, pool_rows = (np.concatenate(part) for part in zip(*gathered))
         if not len(pool_keys):
             break
-        added = _most_useful(rows, pool_rows, residual, 1 + len(chosen) // 8)
+        added = _most_useful(span, pool_rows, residual, 1 + len(chosen) // 8)
         chosen, rows = np.append(chosen, pool_keys[added]), np.vstack([rows, pool_rows[added]])
         weights = comm.bcast(_weights(rows, sums) if comm.rank == 0 else None)
         chosen, rows, weights = chosen[weights > 0], rows[weights > 0], weights[weights > 0]
@@ -204,9 +207,8 @@ def _select(
     return Cubature(chosen[order], weights[order]), errors[-1]
 
 
-def _most_useful(rows: Array, pool: Array, residual: Array, count: int) -> list[int]:
+def _most_useful(span: Array, pool: Array, residual: Array, count: int) -> list[int]:
     """Those of the pool that lessen the residual most, once the others' weights have adjusted."""
-    span = np.linalg.qr(rows.T)[0]
     least = 1e-20 * (pool**2).sum(axis=1)
     pool, added = pool - (pool @ span) @ span.T, []
     for _ in range(count):
