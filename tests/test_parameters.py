@@ -80,6 +80,9 @@ def test_change_of_the_boundary_equations_within_a_run_is_refused():
         level.value = 1.0
         with pytest.raises(ebm.EBMError, match="no longer follows"):
             stepper.step(0.1)
+    with ebm.Stepper(model, t0=0.1, project_start=True) as stepper:
+        step = stepper.step(0.1)
+    assert abs(step.defect) < 1e-14 < abs(step.supplied)
 
 
 def lossy(**options):
