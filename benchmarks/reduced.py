@@ -6,10 +6,7 @@ Usage: reduced.py indicator | constrained | greedy | speed OLD_RELEASE [CELLS]
 """
 
 import itertools
-import json
-import os
 import resource
-import subprocess
 import sys
 import time
 import warnings
@@ -138,12 +135,6 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.perf_counter() - started
 
 
-def full_job(kind, n):
-    model, _, run = phase_field(kind, n)
-    run(model, 0.105, steps=1)  # compiles what is left to compile
-    return {"full": timed(run, model, 0.1)[1]}
-
-
 def reduced_job(kind, n):
     model, v, run = phase_field(kind, n)
     fast, training = timed(ebm.greedy, model, run, [0.085, 0.095, 0.105, 0.115], rtol=1e-3)
@@ -164,31 +155,20 @@ def reduced_job(kind, n):
     }
 
 
-def job(name, kind, n):
-    print(json.dumps({"full": full_job, "reduced": reduced_job}[name](kind, int(n))))
-
-
-def speed(old_release, n="256"):
-    def measured(name, kind, package):
-        command = [sys.executable, __file__, "job", name, kind, n]
-        env = os.environ | {"PYTHONPATH": str(package)}
-        output = subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout
-        return json.loads(output.splitlines()[-1])
-
+def speed(n="256"):
     for kind in KINDS:
-        new = measured("reduced", kind, Path(ebm.__file__).parent.parent)
-        old = measured("full", kind, Path(old_release).resolve())["full"]
+        found = reduced_job(kind, int(n))
         say(
-            f"{kind}, {n} x {n}: {1e3 * new['time']:.0f} ms, {old / new['time']:.0f} times faster "
-            f"than the old full model ({old:.1f} s) and {new['full'] / new['time']:.0f} than the "
-            f"present one ({new['full']:.1f} s); error {new['error']:.1e}, indicator "
-            f"{new['indicator']:.1e}; {new['modes']} modes, {new['cells']} cells; training "
-            f"{new['training']:.0f} s and {new['megabytes']:.0f} MB"
+            f"{kind}, {n} x {n}: {1e3 * found['time']:.0f} ms, "
+            f"{found['full'] / found['time']:.0f} times faster than the full model "
+            f"({found['full']:.1f} s); error {found['error']:.1e}, indicator "
+            f"{found['indicator']:.1e}; {found['modes']} modes, {found['cells']} cells; training "
+            f"{found['training']:.0f} s and {found['megabytes']:.0f} MB so far"
         )
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (indicator, constrained, greedy, speed, job)}
+    cases = {case.__name__: case for case in (indicator, constrained, greedy, speed)}
     if len(sys.argv) < 2 or sys.argv[1] not in cases:
         sys.exit(__doc__)
     cases[sys.argv[1]](*sys.argv[2:])

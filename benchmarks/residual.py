@@ -1,6 +1,6 @@
 """Times the nonlinear term of the energy's gradient, its Jacobian, and the energy.
 
-Usage: residual.py [JOB ...], on one core. To compare releases, put each on PYTHONPATH in turn.
+Usage: residual.py [JOB ...], on one core.
 """
 
 import sys
@@ -66,9 +66,7 @@ def best_seconds(call):
 
 
 if __name__ == "__main__":
-    print(Path(ebm.__file__).parent)
     for job in sys.argv[1:] or JOBS:
         for name, call in calls(JOBS[job]()).items():
-            # The first call compiles. Its norm shows that two releases compute the same.
-            norm = np.linalg.norm(call())
-            print(f"{job:17} {name:9} {1e3 * best_seconds(call):9.4f} ms   norm {norm:.13e}")
+            call()  # It compiles.
+            print(f"{job:17} {name:9} {1e3 * best_seconds(call):9.4f} ms")

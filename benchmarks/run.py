@@ -168,7 +168,7 @@ def mumps(*files):
 
 
 def indicator(*files):
-    for case in ("indicator", "constrained", "greedy"):
+    for case in ("indicator", "constrained", "greedy", "speed"):
         script("reduced.py", case)
 
 
