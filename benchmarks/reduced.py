@@ -1,8 +1,8 @@
 """Reduced models: the error indicator, constrained models, greedy training, and speed.
 
-Usage: reduced.py indicator | constrained | greedy | speed OLD_RELEASE [CELLS]
+Usage: reduced.py indicator | constrained | greedy | speed [CELLS]
 
-`speed` runs on one rank, and compares with the package in the folder OLD_RELEASE.
+`speed` runs on one rank.
 """
 
 import itertools

@@ -158,6 +158,10 @@ def residual(*files):
     script("residual.py")
 
 
+def corners(*files):
+    script("corners.py")
+
+
 def scaling(*files):
     for case in ("fixed", "multigrid", "weak"):
         script("scaling.py", case)
@@ -173,7 +177,7 @@ def indicator(*files):
 
 
 CASES = [peers, unrolled, accuracy, degree, wave, ranks, circuit, stiff, families, residual]
-CASES += [multigrid, reduction, indicator, traffic, endurance, mumps, scaling]
+CASES += [multigrid, reduction, indicator, traffic, endurance, mumps, scaling, corners]
 
 if __name__ == "__main__":
     by_name = {case.__name__: case for case in CASES}

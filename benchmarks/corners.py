@@ -1,0 +1,153 @@
+"""Looks for slow corners: the demos, on small meshes, and some awkward models at adaptive steps.
+
+Usage: corners.py [NAME ...], on one rank. It counts and does not time. The error is the largest in
+any z1 or z2 field at the end, over `rtol` times that field's largest size, against a tighter run.
+"""
+
+import contextlib
+import importlib
+import sys
+import warnings
+from unittest import mock
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import avg, div, dot, dS, dx, grad, inner, jump, sym
+
+import ebm_dolfinx as ebm
+
+RTOLS, REFERENCE = (1e-3, 1e-6), 1e-8
+#: A function of each demo that solves, and its arguments.
+DEMOS = {
+    "barenblatt": ("run", 2, 3, 16),
+    "biot": ("run", 10),
+    "bouncing_brick": ("run", (2, 1, 1), 0.8),
+    "cahn_hilliard": ("run", 24, 0.005, 0.06),
+    "chain": ("response", 1.0, 50.0),
+    "cylinder": ("run", (4, 2, 3, 5), 2, 1.0),
+    "magnetics": ("skin_effect",),
+    "magnetics_3d": ("run", 3),
+    "mathieu": ("run", 10, 3),
+    "pendulum": ("run", 2),
+    "pfhub": ("run", 12, 100),
+    "pfhub_periodic": ("run", 12, 100),
+    "power_network": ("run",),
+    "solitons": ("run", 1),
+    "viscoelastic_stokes": ("run", 4),
+    "wave_equation": ("standing_wave",),
+}
+
+
+class Intercepted(Exception):
+    pass
+
+
+def of_demo(name):
+    """The model, the span and the start's options of the demo's first call of `solve`."""
+    function, *arguments = DEMOS[name]
+    with mock.patch("ebm_dolfinx.solve", side_effect=Intercepted) as solve:  # noqa: SIM117
+        with contextlib.suppress(Intercepted):
+            getattr(importlib.import_module(name), function)(*arguments)
+    (model, times), options = solve.call_args
+    return model, [times[0], times[-1]], {"project_start": options.get("project_start", False)}
+
+
+def beam():
+    """A cantilever, by interior penalty, whose tip is damped by feedback."""
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 64)
+    V, n = fem.functionspace(line, ("P", 3)), ufl.FacetNormal(line)
+    w, v = fem.Function(V, name="w"), fem.Function(V, name="v")
+    w.interpolate(lambda x: x[0] ** 2 * (6 - 4 * x[0] + x[0] ** 2) / 3)
+    x, bend, kink = ufl.SpatialCoordinate(line)[0], div(grad(w)), jump(grad(w), n)
+    turn, root = dot(grad(w), n), mesh.locate_entities_boundary(line, 0, lambda x: x[0] < 0.5)
+    model = ebm.Model(
+        z1=[w, v],
+        energy=(v**2 + bend**2) / 2 * dx
+        + (640 * kink - avg(bend)) * kink * dS
+        + (1 - x) * (640 * turn - bend) * turn * ufl.ds,
+        j=lambda e, phi: (e[w] * phi[v] - e[v] * phi[w]) * dx,
+        ports={"tip": ebm.Port(lambda f, phi: f * x * phi[w] * ufl.ds, -0.1 * v)},
+        bcs={w: ebm.Dirichlet(0.0, root), v: ebm.Dirichlet(0.0, root)},
+    )
+    return model, [0, 1.8], {}
+
+
+def trap():
+    """Hydrogen in a millimetre of hot tungsten, nearly all of it trapped."""
+    V = fem.functionspace(mesh.create_interval(MPI.COMM_WORLD, 100, [0, 1e-3]), ("P", 1))
+    c, b, ratio = fem.Function(V, name="mobile"), fem.Function(V, name="trapped"), 2e5
+    c.interpolate(lambda x: 1e18 * (1 + np.cos(1e3 * np.pi * x[0])))
+    b.x.array[:] = ratio * c.x.array
+    losses = {
+        "diffusion": lambda e, phi: 2e-8 * inner(grad(e[c]), grad(phi[c])) * dx,
+        "trap": lambda e, phi: 1.6e8 * (e[c] - e[b]) * (phi[c] - phi[b]) * dx,
+    }
+    return ebm.Model(z2=[c, b], energy=(c**2 + b**2 / ratio) / 2 * dx, r=losses), [0, 2e6], {}
+
+
+def drop():
+    """Cahn-Hilliard-Navier-Stokes from rest."""
+    box = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.5, 0.5]], [8, 8])
+    elements = {"v": ("P", 2, (2,)), "p": ("P", 1), "c": ("P", 2), "w": ("P", 2)}
+    v, p, c, w = (fem.Function(fem.functionspace(box, e), name=n) for n, e in elements.items())
+    c.interpolate(lambda x: np.tanh((0.33 - np.hypot(1.1 * x[0], x[1] / 1.1)) / 0.07))
+
+    def half(a, b):
+        transport = inner(grad(a[v]) * v, b[v]) / 2 + c * dot(grad(a[w]), b[v])
+        return a[w] * b[c] + a[p] * div(b[v]) - transport
+
+    def r(e, phi):
+        return (
+            0.2 * inner(sym(grad(e[v])), grad(phi[v])) + dot(grad(e[w]), grad(phi[w])) / 100
+        ) * dx
+
+    model = ebm.Model(
+        z1=c,
+        z2=v,
+        z3=[w, p],
+        energy=(dot(v, v) / 2 + dot(grad(c), grad(c)) / 40 + 5 * (c**2 - 1) ** 2) * dx,
+        j=lambda e, phi: (half(e, phi) - half(phi, e)) * dx,
+        r=r,
+        bcs={v: ebm.Dirichlet(0.0, mesh.locate_entities_boundary(box, 1, lambda x: x[0] < 1))},
+        nullspace={p: 1.0},
+    )
+    return model, [0, 1e-3], {}
+
+
+def measure(name, model, span, options):
+    system = model._system
+    layout, start = system.layout, system.read()
+
+    def run(rtol, sizes):
+        def note(step):
+            np.maximum(sizes, layout.peaks(system.read())[0], out=sizes)
+
+        system.write(start)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ebm.EBMWarning)
+            stats = ebm.solve(
+                model, span, rtol=rtol, callback=note, progress=False, **options
+            ).stats
+        return system.read(), stats
+
+    sizes = layout.peaks(start)[0]
+    exact, _ = run(REFERENCE, sizes)
+    for rtol in RTOLS:
+        state, stats = run(rtol, sizes)
+        errors = layout.peaks(state - exact)[0] / (rtol * sizes + 1e-300)
+        tries = stats["steps"] + stats["rejected_steps"]
+        print(
+            f"{name:20} rtol {rtol:.0e}: {stats['steps']:5} steps, {stats['rejected_steps']:4} "
+            f"rejected, {stats['iterations'] / tries:4.1f} iterations a step, error "
+            f"{errors[layout.differential_groups].max():.1e} tolerances",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    own = {case.__name__: case for case in (beam, trap, drop)}
+    for name in sys.argv[1:] or [*own, *DEMOS]:
+        measure(name, *(own[name]() if name in own else of_demo(name)))
