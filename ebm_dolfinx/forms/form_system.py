@@ -144,6 +144,7 @@ class FormSystem(System):
         found = [*self._watch.parameters, *(p for item in data for p in item.parameters)]
         drives = (port.forms.drive for port in self.ports.values())
         found += [d.array for d in drives if isinstance(d, Signal) and d.array is not None]
+        found += self.bounds.parameters if self.bounds else []
         originals = {id(double): given for given, double in self.workspace.doubles.items()}
         return [originals.get(id(parameter), parameter) for parameter in found]
 

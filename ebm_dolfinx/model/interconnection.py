@@ -14,6 +14,7 @@ from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.model.base import BaseModel, system_of
+from ebm_dolfinx.model.bounds import require_compatible
 from ebm_dolfinx.model.matrix_model import check_semidefinite, check_skew, checked_matrix
 from ebm_dolfinx.model.terminals import owner_of, require_own_inputs
 from ebm_dolfinx.model.ufl_model import Model
@@ -79,7 +80,9 @@ def interconnect(
     sizes = [int(np.prod(systems[side].operators().ports[name].shape)) for side, name in joined]
     laws = [_law(sizes[i : i + 2], j, r, constraint) for i in range(0, len(sizes), 2)]
     law = Law(*(scipy.linalg.block_diag(*matrices) for matrices in zip(*laws)))
-    return BaseModel(JoinedSystem(systems, joined, law))
+    system = JoinedSystem(systems, joined, law)
+    require_compatible(system)
+    return BaseModel(system)
 
 
 def _require_independent(systems: Sequence[System], fields: Sequence[Sequence[Any]]) -> None:
@@ -156,6 +159,8 @@ def _join_pointwise(first: Model, second: Model, pairs: list[Any], law: Law) -> 
         preconditioner=preconditioner if any(half.preconditioner for half in halves) else None,
         check_structure=False,
         entity_maps=list(maps.values()),
+        bounds={**halves[0].bounds, **halves[1].bounds},
+        rate_bounds={**halves[0].rate_bounds, **halves[1].rate_bounds},
     )
     # What each half has passed is tested again only when it changes.
     models = first, second

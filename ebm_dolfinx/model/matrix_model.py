@@ -15,6 +15,7 @@ from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.model import checks
 from ebm_dolfinx.model.base import BaseModel
+from ebm_dolfinx.model.bounds import require_compatible, vector_bounds
 from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.port import Port, checked_ports
 from ebm_dolfinx.system.layout import Kind
@@ -40,6 +41,8 @@ class MatrixModel(BaseModel):
             also map names to such losses, which the ledger then books one by one.
         ports: The inputs, by name. Each g is a matrix, a vector, or a function of z.
         check_structure: Whether to test j and r.
+        bounds, rate_bounds: For "z1" or "z2", `(lower, upper)` as in `Model`. Each is None, a
+            number or an array, which may hold infinities and may be changed in place.
 
     Raises:
         StructureError: If j is not skew or r can be negative.
@@ -58,6 +61,8 @@ class MatrixModel(BaseModel):
         r: Any = None,
         ports: dict[str, Port] | None = None,
         check_structure: bool = True,
+        bounds: dict[str, tuple[Any, Any]] | None = None,
+        rate_bounds: dict[str, tuple[Any, Any]] | None = None,
     ):
         given: dict[Kind, Any] = {"z1": z1, "z2": z2, "z3": z3}
         self._fields = {kind: _vector(kind, values) for kind, values in given.items()}
@@ -79,6 +84,8 @@ class MatrixModel(BaseModel):
         )
         inputs = [port.u for port in (ports or {}).values() if isinstance(port.u, np.ndarray)]
         system = MatrixSystem(places, self._fields, function, operators, inputs)
+        system.bounds = vector_bounds(bounds, rate_bounds, places.layout)
+        require_compatible(system)
         super().__init__(system)
         self._system.checked_losses = list(operators.losses) if check_structure else []
         if check_structure and (operators.j.terms or operators.r.terms):

@@ -36,6 +36,8 @@ class Statement(NamedTuple):
     entity_maps: list[Any]
     invariants: dict[str, ufl.Form]
     preconditioner: FormOf | None = None
+    bounds: Mapping[fem.Function, Any] = {}
+    rate_bounds: Mapping[fem.Function, Any] = {}
 
 
 def checked_fields(**kinds: Any) -> list[list[fem.Function]]:

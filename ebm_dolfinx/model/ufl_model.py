@@ -20,6 +20,7 @@ from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.model import checks, statement
 from ebm_dolfinx.model.base import BaseModel
 from ebm_dolfinx.model.boundary import boundary_data
+from ebm_dolfinx.model.bounds import field_bounds, require_compatible
 from ebm_dolfinx.model.expressions import ByField
 from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.lumped import lumped
@@ -65,6 +66,11 @@ class Model(BaseModel):
         check_structure: Whether to test j and r on random efforts, now and whenever a parameter
             in them has changed.
         entity_maps, jit_options, form_compiler_options: As for `fem.form`.
+        bounds: For a z1 or z2 field, `(lower, upper)` for its nodal values at the end of each
+            step. Each is None, a number, a Constant or a Function of its space. The reactions'
+            work is the loss "bounds".
+        rate_bounds: The same for its mean rate over each step. They must admit zero, and
+            `(0, None)` makes the field irreversible.
 
     Raises:
         StructureError: If j is not skew or r can be negative.
@@ -92,6 +98,8 @@ class Model(BaseModel):
         entity_maps: Sequence[Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,
+        bounds: Mapping[fem.Function, tuple[Any, Any]] | None = None,
+        rate_bounds: Mapping[fem.Function, tuple[Any, Any]] | None = None,
     ):
         z1, z2, z3 = statement.checked_fields(z1=z1, z2=z2, z3=z3)
         ports = checked_ports(ports)
@@ -128,7 +136,13 @@ class Model(BaseModel):
         workspace = Workspace(z1, z2, z3, t)
         compiler = Compiler(workspace.layout.comm, jit_options, form_compiler_options, entity_maps)
         start = None if t is None else float(t.value)
+        box = field_bounds(bounds, rate_bounds, workspace)
+        self._statement = self._statement._replace(
+            bounds=dict(bounds or {}), rate_bounds=dict(rate_bounds or {})
+        )
         super().__init__(_compile(self._statement, workspace, compiler))
+        self._system.bounds = box
+        require_compatible(self._system)
         self._checked: tuple[bool, Collection[str]] = False, ()
         if check_structure:
             self._keep_checking(True, self._statement.losses)

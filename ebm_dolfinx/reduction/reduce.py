@@ -47,6 +47,12 @@ def reduce(
     full = system_of(model)
     if isinstance(full, ReducedSystem):
         raise EBMError("This model is reduced already. Reduce the full model with smaller bases.")
+    if full.bounds is not None:
+        raise EBMError(
+            "A model with `bounds` or `rate_bounds` cannot be reduced, since modes do not keep "
+            "bounds on nodal values. Write them as a penalty, or reduce the other part of a "
+            "joined model before joining it."
+        )
     if not isinstance(bases, Mapping) or not bases:
         raise EBMError("`bases` must map fields to bases, as in {u: pod(sol.snapshots(u))}.")
     by_block = {_block(full, field, basis): basis for field, basis in bases.items()}

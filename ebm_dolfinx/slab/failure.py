@@ -12,3 +12,7 @@ class SlabFailure(Exception):
     def __init__(self, reason: str, singular: bool = False, at_kink: bool = False):
         super().__init__(reason)
         self.reason, self.singular, self.at_kink = reason, singular, at_kink
+
+
+class DegreeTooHigh(SlabFailure):
+    """The slab fails at its bounds in a way that one of degree 1 cannot."""

@@ -10,9 +10,11 @@ from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.slab.tables import Rule
+from ebm_dolfinx.system.bounds import BOUNDS
 from ebm_dolfinx.system.protocol import CHANGES, DAMPING, TIME, PortOperator, System
 
 
@@ -62,7 +64,7 @@ def merged(entries: Sequence[Entry], lengths: Sequence[float]) -> Entry:
 
 
 def loss_names(system: System) -> list[str]:
-    return [*system.operators().losses, DAMPING]
+    return [*system.operators().losses, DAMPING, *[BOUNDS] * (system.bounds is not None)]
 
 
 def supply_names(system: System) -> list[str]:
@@ -70,6 +72,7 @@ def supply_names(system: System) -> list[str]:
     names = [*system.operators().ports, *boundaries]
     if system.energy_reads_time and TIME in names:
         raise EBMError(f"The ledger books the change of H with t as '{TIME}'. Rename that port.")
+    names += [BOUNDS] * (system.bounds is not None)
     return [*names, *[TIME] * system.energy_reads_time, CHANGES]
 
 
@@ -83,8 +86,12 @@ def account(slab: Slab, local: Array, end: Array, is_rough: bool = False) -> Ent
         ports, losses = slab.operators.ports, slab.operators.losses
         sums = [slab.system.energy(end, slab.t_end)]
         sums += [slab.work(loss, local) for loss in losses.values()]
-        sums += [slab.damping_loss(local), *(slab.work(p.operator, local) for p in ports.values())]
-        names = list(ports)
+        sums.append(slab.damping_loss(local))
+        loss_keys, names = [*losses, DAMPING], list(ports)
+        if isinstance(slab, BoundedSlab):
+            sums += slab.reaction_work(local)
+            loss_keys, names = [*loss_keys, BOUNDS], [BOUNDS, *names]
+        sums += [slab.work(port.operator, local) for port in ports.values()]
         if slab.constraints is not None:
             sums += _boundary_work(slab, local).tolist()
             names += slab.constraints.names
@@ -94,7 +101,7 @@ def account(slab: Slab, local: Array, end: Array, is_rough: bool = False) -> Ent
         outputs = [_mean_output(slab, port, local) for port in ports.values()]
         totals = total(slab.layout.comm, np.concatenate([sums, *outputs]))
         energy, *works = totals[: len(sums)].tolist()
-        lost, supplied = zip([*losses, DAMPING], works), zip(names, works[len(losses) + 1 :])
+        lost, supplied = zip(loss_keys, works), zip(names, works[len(loss_keys) :])
         entry, first = Entry(energy, dict(lost), dict(supplied), {}), len(sums)
         for (name, port), output in zip(ports.items(), outputs):
             entry.outputs[name] = totals[first : first + len(output)].reshape(port.shape)

@@ -11,13 +11,15 @@ import numpy as np
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.solver import Attempt
+from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
-from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.slab.terms import flows_read_the_state
 from ebm_dolfinx.stepping import estimate
 from ebm_dolfinx.stepping.control import Controller, Cost
 from ebm_dolfinx.stepping.damping import LOOK_EVERY, Damping, Kind
+from ebm_dolfinx.stepping.events import Events
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.growth import Growth
 from ebm_dolfinx.stepping.pace import Pace
@@ -73,6 +75,18 @@ class AdaptiveSteps:
         self._damping, self._pace = damping, Pace()
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
         self.duration = self._looked_at = 0.0
+        self._events = None
+        if isinstance(trial.slab, BoundedSlab):
+            self._events = Events(trial, trial.slab, tolerance.relative)
+
+    def on(self, trial: Trial) -> "AdaptiveSteps":
+        """The same steps for one slab of another degree."""
+        controller = dataclasses.replace(self.controller, order=estimate.order(trial.slab.k))
+        other = AdaptiveSteps(trial, controller, self.tolerance, None)
+        other.duration, other._pace = self.duration, self._pace
+        if other._events is not None and self._events is not None:
+            other._events.work = self._events.work
+        return other
 
     def memory(self) -> dict[str, Any]:
         # The keys are those of the file format.
@@ -82,7 +96,7 @@ class AdaptiveSteps:
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._looked_at,
             "growth": [self._growth.rate, self._growth.fraction],
-        }
+        } | ({} if self._events is None else {"work_of_forces": self._events.work})
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.controller.proposal = memory.get("proposal", math.inf)
@@ -90,6 +104,8 @@ class AdaptiveSteps:
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._looked_at = memory.get("looked_at", 0.0)
         self._growth.rate, self._growth.fraction = memory.get("growth", (0.0, 1.0))
+        if self._events is not None:
+            self._events.work = memory.get("work_of_forces", 0.0)
 
     def advance(self, end: float) -> Advance:
         """One slab from the trial's start that goes no further than `end`, or `SlabFailure`."""
@@ -104,7 +120,7 @@ class AdaptiveSteps:
                 hard, reason = hard + attempt.needed_newton, "the error stays above the tolerance"
             except SlabFailure as failure:
                 singular, hard = singular + failure.singular, hard + 1
-                if singular >= _MOST_SINGULAR:
+                if singular >= _MOST_SINGULAR or isinstance(failure, DegreeTooHigh):
                     controller.rejections = 0
                     raise
                 advance, reason = None, failure.reason
@@ -146,6 +162,8 @@ class AdaptiveSteps:
             return self._attempt(t_end)
         if controller.judge(slab.tau, error.size, cost):
             tolerance.accept(error.by_entry, error.cause)
+            if self._events is not None:
+                self._events.accept()
         else:
             tolerance.foresee(error.end)
         return advance, attempt, error
@@ -174,6 +192,9 @@ class AdaptiveSteps:
             size = min(size, estimate.at_kinks(slab, linear, x, weights))
         if size <= 1 and (spacing := self._spacing_of_samples(size)):
             size = max(size, estimate.missed(slab, linear, x, weights, spacing))
+        if self._events is not None:
+            spacing = self._spacing if self._reads_time else math.inf
+            size = self._events.error(size, x, fast, weights, spacing, controller.rejections)
         if attempt.left is not None:
             size = max(size, slab.tau * layout.peaks(attempt.left * weights).max())
         if trial.data_error is not None:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.nonlinear.solver import SlabSolver
+from ebm_dolfinx.nonlinear.active_set import solver_for
 from ebm_dolfinx.slab import ledger
-from ebm_dolfinx.slab.equations import Slab
-from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.bounded import slab_for
+from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.slab.scheme import galerkin, inward
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.stepping import balance, estimate, quadrature, start
@@ -24,7 +24,7 @@ from ebm_dolfinx.stepping.jumps import jumps_of_data
 from ebm_dolfinx.stepping.resolution import Resolution
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.tolerance import Tolerance
-from ebm_dolfinx.stepping.trial import Trial
+from ebm_dolfinx.stepping.trial import ACTIVE_BOUND, Trial
 from ebm_dolfinx.system.protocol import System
 
 #: The tolerance of the slabs within a fixed step that has no solution: that of a plot.
@@ -50,9 +50,9 @@ class Integrator:
             operators, k
         )
         scheme = galerkin(k, points or k + 2, flow_points, settings.damping or 0.0)
-        self.slab = Slab(system, scheme, statistics)
+        self.slab = slab_for(system, scheme, statistics)
         prefixes = settings.prefix, settings.prefix + "spatial_"
-        self.solver = SlabSolver(
+        self.solver = solver_for(
             self.slab, settings.petsc_options, prefixes, settings.iterative, not settings.adaptive
         )
         self.auditor = balance.Auditor(self.slab, automatic=points is None)
@@ -65,6 +65,7 @@ class Integrator:
         self._resolution = Resolution(self._trial)
         self.notices = [] if self._invariants is None else self._invariants.notices
         self._has_split = False
+        self._of_degree_one: Integrator | None = None
         self._damping = Damping() if settings.damping is None else None
         self.adaptive = None
         if settings.adaptive:
@@ -74,6 +75,8 @@ class Integrator:
 
     def close(self) -> None:
         self.solver.close()
+        if self._of_degree_one is not None:
+            self._of_degree_one.close()
         if self._invariants is not None:
             self._invariants.close()
 
@@ -120,6 +123,8 @@ class Integrator:
             self.adaptive.tolerance.peaks[:], vectors = vectors[-count:], vectors[:-count]
         if (solver := memory.get("solver")) and solver["degree"] == self.slab.k:
             trial.predictor.recall(solver["guess"], vectors[: solver["split"]])
+            if self._system.bounds is not None and solver["split"]:
+                trial.last_rates = vectors[0]
             self.solver.recall(solver["factors"], vectors[solver["split"] :])
 
     def prepare(self, owned: Array, t: float, span: float) -> start.Start:
@@ -128,6 +133,7 @@ class Integrator:
         self._trial.origin = t
         with self._statistics.phases["start"]:
             owned = start.with_boundary_values(system, owned, t, span, settings.project_start)
+            owned = start.within_bounds(system, owned, t, settings.project_start)
             found = start.Start(layout.with_ghosts(start.with_efforts(system, owned, t)), None)
             has_constraints = any(block.kind in ("z1", "z3") for block in layout.blocks)
             needs_rates = self.adaptive is not None and not self.adaptive.controller.proposal
@@ -151,10 +157,11 @@ class Integrator:
         state, energy, supplies = self._take_jumps(t, end - t, state, energy)
         trial.start_from(t, state, energy)
         if self.adaptive is not None:
-            advances = [self.adaptive.advance(end)]
-            self._accept(advances[0])
+            advances = [self._next(self.adaptive, end)]
         else:
             advances = self._fixed(end)
+        if self._system.bounds is not None:
+            self._system.bounds.reaction = trial.reaction
         for name, supply in supplies.items():
             advances[0].entry.supplied_by[name] += supply
         if supplies:
@@ -176,6 +183,41 @@ class Integrator:
         if self._damping is not None:
             self._damping.record(advance.entry)
 
+    def _next(self, steps: AdaptiveSteps, end: float) -> Advance:
+        """One adaptive slab, accepted."""
+        try:
+            advance = steps.advance(end)
+        except DegreeTooHigh:
+            lower = steps.on(self._lowered()._trial)
+            (advance,) = self._raised([lower.advance(end)])
+            steps.controller.proposal, steps.controller.rejections = lower.controller.proposal, 0
+            return advance
+        self._accept(advance)
+        return advance
+
+    def _lowered(self) -> "Integrator":
+        """The integrator of degree 1, at the same start."""
+        if self._of_degree_one is None:
+            settings = dataclasses.replace(self._settings, degree=1)
+            self._of_degree_one = low = Integrator(self._system, settings, self._statistics)
+            low.notices, low.auditor.faults = self.notices, self.auditor.faults
+        self._of_degree_one.slab.update()
+        self._of_degree_one._trial.follow(self._trial)
+        return self._of_degree_one
+
+    def _raised(self, advances: list[Advance]) -> list[Advance]:
+        """Slabs of `_lowered`, accepted as polynomials of the run's degree."""
+        assert self._of_degree_one is not None
+        low, rows = self._of_degree_one, ((0, self.slab.k - 1), (0, 0))
+        self._trial.reaction = low._trial.reaction
+        self.solver.snes.outside_at = low.solver.snes.outside_at
+        for i, advance in enumerate(advances):
+            causes = tuple(dict.fromkeys((*advance.altered_by, ACTIVE_BOUND)))
+            x = np.pad(advance.x, rows)
+            advances[i] = advance._replace(x=x, scheme=self.slab.scheme, altered_by=causes)
+            self._accept(advances[i])
+        return advances
+
     def _fixed(self, end: float) -> list[Advance]:
         trial = self._trial
         try:
@@ -183,10 +225,12 @@ class Integrator:
                 x, attempt = trial.solve(end)
                 needed_newton = attempt.needed_newton
             except SlabFailure as failure:
-                if self.slab.is_linear:
+                if self.slab.is_linear or isinstance(failure, DegreeTooHigh):
                     raise
                 x, needed_newton = trial.solve_by_continuation(end, failure), True
             advance = trial.book(x)
+        except DegreeTooHigh:
+            return self._raised(self._lowered()._fixed(end))
         except SlabFailure as failure:
             may_be_too_long = self._invariants or (self._settings.damping and not failure.singular)
             if (self.slab.is_linear and not may_be_too_long) or self.solver.snes.has_users_limit:
@@ -206,8 +250,7 @@ class Integrator:
         trial.restart()
         try:
             while trial.t < end and len(advances) < _MOST_RESCUE_SLABS:
-                advances.append(last := rescue.advance(end))
-                self._accept(last)
+                advances.append(last := self._next(rescue, end))
                 trial.start_from(last.t_end, last.end, last.entry.energy)
         except SlabFailure:
             pass

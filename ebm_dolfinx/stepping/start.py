@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Indices
 from ebm_dolfinx.linear.parts import part_of
+from ebm_dolfinx.nonlinear.active_set import solver_for
 from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -55,7 +56,7 @@ class Solvers:
     iterative: bool
 
     def __call__(self, slab: Slab, iterative: bool = False) -> SlabSolver:
-        return SlabSolver(slab, self.options, self.prefixes, self.iterative or iterative)
+        return solver_for(slab, self.options, self.prefixes, self.iterative or iterative)
 
     def for_euler(self, may_factorise: bool, iterative: bool = False) -> SlabSolver:
         """Its slab shares the sums of the model's matrices."""
@@ -96,6 +97,18 @@ def with_boundary_values(system: System, state: Array, t: float, dt: float, proj
     return moved
 
 
+def within_bounds(system: System, state: Array, t: float, project: bool) -> Array:
+    """The owned state moved into its bounds, if that is no great change."""
+    if system.bounds is None:
+        return state
+    moved = np.clip(state, *system.bounds.at(t)[:2])
+    jumps, *sizes = system.layout.peaks(moved - state, state, moved)
+    if not project:
+        fraction = jumps / (np.max(sizes, axis=0) + TINY)
+        _report(system, jumps, fraction, "is outside its bounds", "Start within them")
+    return np.asarray(moved)
+
+
 def with_efforts(system: System, state: Array, t: float) -> Array:
     """The owned state with each z2 effort at its projection: a nonlinear r must start there."""
     layout, operators = system.layout, system.operators()
@@ -134,6 +147,11 @@ def examine(
     the violation.
     """
     layout, x = system.layout, None
+    if system.bounds is not None:
+        # Only a step finds the reactions, which may be all that holds the state.
+        with closing(solvers.for_euler(project)) as solver:
+            state, x = _by_short_steps(solver, state, t, dt, project, False)
+        return Start(layout.with_ghosts(within_bounds(system, state[: layout.size], t, True)), x)
     is_singular = has_no_hidden = False
     if layout.dimension and layout.global_size > _SMALL:
         guess = at_rest(system, state, 1)[0]

@@ -11,8 +11,9 @@ from ebm_dolfinx._types import Array
 from ebm_dolfinx.nonlinear.predictor import Predictor
 from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
 from ebm_dolfinx.slab.boundary import fit_data
+from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
-from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.stepping import start
 from ebm_dolfinx.stepping.balance import Auditor
 from ebm_dolfinx.stepping.clock import shared_step
@@ -26,6 +27,8 @@ _FIRST_FRACTION = 0.25
 _LEAST_INCREMENT = 1e-3
 #: The most slabs that it tries. Singular equations seldom depend on the step, so they get few.
 _MOST_TRIES, _MOST_SINGULAR_TRIES = 40, 3
+#: What `Advance.altered_by` holds for a slab that bounds have shaped.
+ACTIVE_BOUND = "an active bound"
 
 
 class Trial:
@@ -36,6 +39,7 @@ class Trial:
         restarted: Whether the next slab is a first one, with no smooth past.
         sizes: The peaks of the start.
         last_rates: The mean x of the slab before.
+        reaction: With bounds, their local force at the end of the slab that was booked last.
         data_error: An owned vector of the errors of the slab's Dirichlet data, if it has any.
     """
 
@@ -51,7 +55,8 @@ class Trial:
         self.invariants = invariants
         self.predictor = Predictor(slab.layout, learns=is_fixed)
         self.origin, self.restarted, self._last_tau = 0.0, True, 0.0
-        self.last_rates = np.zeros(slab.layout.size)
+        self.last_rates = self._earlier_rates = np.zeros(slab.layout.size)
+        self.reaction = np.zeros(0)
 
     def restart(self) -> None:
         self.restarted = True
@@ -64,7 +69,7 @@ class Trial:
             self.slab.use(dataclasses.replace(scheme, damping=damping, spares_energy=spares_energy))
 
     def start_from(self, t: float, state: Array, energy: float) -> None:
-        self.t, self.state, self._energy = t, state, energy
+        self.t, self.state, self.energy = t, state, energy
         self.sizes = self.slab.layout.peaks(state)[0]
         self.solver.note_start(self.sizes)
         self.gradient = functools.cache(self._gradient)
@@ -100,6 +105,8 @@ class Trial:
                 # The same path of states, run through more slowly, stays in the domain of H.
                 guess = x * np.where(differential, reached / fraction, 1.0)
                 x = self.solver.solve(Attempt([guess, self._at_rest]))
+            except DegreeTooHigh:
+                raise
             except SlabFailure:
                 increment = _FIRST_FRACTION * (fraction - reached)
                 if increment < _LEAST_INCREMENT * max(reached, _LEAST_INCREMENT):
@@ -114,11 +121,14 @@ class Trial:
         """The slab that was solved last, with its ledger entry. Or `SlabFailure`."""
         is_users = self.solver.snes.stops_by_users_rule
         slab = self.slab
-        booked = solved = self.auditor.settle(x, self._energy, self._solve_again, is_users)
+        booked = solved = self.auditor.settle(x, self.energy, self._solve_again, is_users)
         if self.invariants is not None:
             allowance = self.auditor.round_off.allowance(booked, slab.tau)
-            booked = self.invariants.kept(booked, self._energy, allowance, self.t == self.origin)
+            booked = self.invariants.kept(booked, self.energy, allowance, self.t == self.origin)
         altered = {"a kink of H": booked.is_rough, "an invariant's move": booked is not solved}
+        if isinstance(slab, BoundedSlab):
+            altered[ACTIVE_BOUND] = slab.is_active
+            self.reaction = slab.final_reaction(booked.x)
         causes = tuple(cause for cause, applies in altered.items() if applies)
         found = booked.x, booked.end, booked.entry, solved.scheme, causes
         return Advance(self.t, slab.t_end, slab.tau, self.state, *found)
@@ -127,7 +137,20 @@ class Trial:
         if not self.solver.is_direct:
             self.predictor.record(advance.tau, advance.x[:, : self.slab.layout.size])
         self.restarted, self._last_tau = False, advance.tau
-        self.last_rates = advance.x[0, : self.slab.layout.size]
+        self._earlier_rates, self.last_rates = self.last_rates, advance.x[0, : len(self.last_rates)]
+
+    @property
+    def lasting_rates(self) -> Array:
+        """The lesser size of the last two slabs' mean x, which passes over a jump in one."""
+        return np.minimum(np.abs(self.last_rates), np.abs(self._earlier_rates))
+
+    def follow(self, other: "Trial") -> None:
+        """Take the start and the recent past of a trial of another degree."""
+        self.restart()
+        self.origin, self.restarted = other.origin, other.restarted
+        self.last_rates, self._earlier_rates = other.last_rates, other._earlier_rates
+        self.solver.history = other.solver.history
+        self.start_from(other.t, other.state, other.energy)
 
     def _begin(self, t_end: float, spacing: float = math.inf) -> None:
         slab, t = self.slab, self.t

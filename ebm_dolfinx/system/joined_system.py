@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Field, Indices, Matrix
+from ebm_dolfinx.system.bounds import joined_bounds
 from ebm_dolfinx.system.layout import Block, Layout, shared_block, unique_names
 from ebm_dolfinx.system.protocol import (
     Constraints,
@@ -155,6 +156,7 @@ class JoinedSystem(System):
         self._own_constraints: list[Constraints | None] = []
         self.checked_losses = list(itertools.compress(self.operators().losses, tested))
         self._take_constraints()
+        self.bounds = joined_bounds(self.layout, [(s.bounds, e.places) for s, e in self._pairs()])
 
     @property
     def comm(self) -> MPI.Comm:

@@ -220,7 +220,7 @@ class MatrixSystem(System):
         return {kind: kind for kind, values in self._fields.items() if len(values)}
 
     def parameters(self) -> list[Any]:
-        return list(self._inputs)
+        return [*self._inputs, *(self.bounds.parameters if self.bounds else ())]
 
     def arrays(self) -> list[Array]:
         return list(self._fields.values())

@@ -24,6 +24,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._types import Array, Field, Indices, Matrix
+from ebm_dolfinx.system.bounds import Bounds
 from ebm_dolfinx.system.layout import Layout
 
 #: The ledger's name for energy that the user adds or removes between steps.
@@ -231,6 +232,8 @@ class System(ABC):
 
     layout: Layout
     constraints: Constraints | None = None
+    #: Those of z1 and z2 and of their rates, whose reactions add to the gradient. None without any.
+    bounds: Bounds | None = None
     #: Whether writing the fields costs so much that it waits while nobody can look at them.
     writes_lazily: bool = False
     #: Whether `expand` is not linear.
