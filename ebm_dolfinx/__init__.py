@@ -8,12 +8,15 @@ from ebm_dolfinx._errors import ConvergenceError, EBMError, EBMWarning, Structur
 from ebm_dolfinx.driver import solve
 from ebm_dolfinx.io.output import Output
 from ebm_dolfinx.io.report import plot_balance, plot_energy, plot_singular_values, write_csv
+from ebm_dolfinx.io.solution_file import load_solution
 from ebm_dolfinx.model.boundary import Dirichlet
 from ebm_dolfinx.model.interconnection import interconnect
 from ebm_dolfinx.model.lumped import lumped, point_mesh
 from ebm_dolfinx.model.matrix_model import MatrixModel
 from ebm_dolfinx.model.periodic.mesh import periodic_mesh
 from ebm_dolfinx.model.port import Port
+from ebm_dolfinx.model.probe import probe
+from ebm_dolfinx.model.remap import remap
 from ebm_dolfinx.model.ufl_model import Model
 from ebm_dolfinx.reduction.basis import Basis, load_basis
 from ebm_dolfinx.reduction.bound import error_bound
@@ -50,6 +53,7 @@ __all__ = [
     "interconnect",
     "load_basis",
     "load_cubature",
+    "load_solution",
     "lumped",
     "periodic_mesh",
     "plot_balance",
@@ -57,8 +61,10 @@ __all__ = [
     "plot_singular_values",
     "pod",
     "point_mesh",
+    "probe",
     "quadratic_manifold",
     "reduce",
+    "remap",
     "solve",
     "write_csv",
 ]
