@@ -18,9 +18,12 @@ from ebm_dolfinx.io.progress import Progress
 from ebm_dolfinx.io.schedule import Schedule
 from ebm_dolfinx.loop import Loop
 from ebm_dolfinx.model.base import BaseModel, system_of
+from ebm_dolfinx.model.observables import event_functionals
 from ebm_dolfinx.stepper import Stepper
+from ebm_dolfinx.stepping import stages
 from ebm_dolfinx.stepping.settings import checked_times, require_count
 from ebm_dolfinx.stepping.solution import Solution, Step
+from ebm_dolfinx.stepping.until import Until
 from ebm_dolfinx.storage.container import PathLike
 
 
@@ -51,6 +54,8 @@ def solve(
     checkpoint_every: int | timedelta = timedelta(minutes=5),
     resume: bool = False,
     progress: bool | None = None,
+    until: Mapping[str, Any] | None = None,
+    after: Solution | None = None,
 ) -> Solution:
     """Advance a model from the state in its fields, and leave the last state there. Collective.
 
@@ -70,6 +75,10 @@ def solve(
         resume: Whether to go on from `checkpoint`, if it exists. Otherwise an earlier run's
             checkpoint and output are set aside under names that end in ".previous".
         progress: Whether to report on standard error. By default only long runs do.
+        until: Functionals by name, as for `observe`, each of which gives one number. The run ends
+            at the time where one of them first falls to zero from above.
+        after: An earlier run, of any model, that ends where `times` begin. The result continues
+            its ledger, with the change of H between the two booked as "changes".
 
     Raises:
         ConvergenceError: If a slab cannot be solved. Like any other exception that ends the run,
@@ -78,11 +87,14 @@ def solve(
     comm = system_of(model).comm
     with shared_errors(comm):
         grid = checked_times(times)
+        if after is not None:
+            grid[0] = stages.seam(after, grid)
     if resume and checkpoint is None:
         raise EBMError("resume=True needs the path to resume from: give `checkpoint` too.")
     if not isinstance(checkpoint_every, timedelta):
         require_count("checkpoint_every", checkpoint_every, 1)
     outputs = _outputs(output)
+    functionals = event_functionals(until, system_of(model))
     stepper = Stepper(
         model,
         t0=grid[0],
@@ -105,6 +117,9 @@ def solve(
     )
     run = stepper._run
     run.is_attended = callback is not None or bool(observe)
+    run.earlier = after
+    if functionals:
+        run.until = Until(run.system, run.integrator, functionals)
     with stepper, ExitStack() as stack:
         # All that can be refused comes before the fields change, and no file does before a slab.
         writers = [stack.enter_context(closing(Writer(o, run.system, grid))) for o in outputs]

@@ -32,7 +32,7 @@ class Loop:
 
     def __post_init__(self) -> None:
         self._comm, self._saved_steps = self.run.system.comm, len(self.run.record)
-        self._saved_in_haste = False
+        self._saved_in_haste, self._saved_event = False, self.run.stopped_by
 
     def through(self, grid: Array) -> None:
         meeting = private(self._comm, "after an exception")
@@ -61,12 +61,17 @@ class Loop:
         def is_unfinished() -> bool:
             return self.run.t == t
 
+        last = None
         while True:
             t = self.run.t
             with self.interrupts.abandoning(is_unfinished):
                 step = next(steps, None)
+            last = step or last
             if step is None or self._ends_with(step):
-                return
+                break
+        if self.run.stopped_by is not None and last is not None:
+            for writer in self.writers:
+                writer.end_with(last)
 
     def _ends_with(self, step: Step) -> bool:
         try:
@@ -102,8 +107,10 @@ class Loop:
     def _save(self, in_haste: bool = False) -> None:
         steps = len(self.run.record)
         is_behind = steps > self._saved_steps or (self._saved_in_haste and not in_haste)
+        is_behind |= steps > 0 and self.run.stopped_by != self._saved_event
         if self.checkpoint is not None and is_behind:
             self.checkpoint.save(in_haste)
+            self._saved_event = self.run.stopped_by
             self._saved_steps, self._saved_in_haste = steps, in_haste
 
     def _rescue(self, error: BaseException) -> None:

@@ -39,8 +39,8 @@ class Stepper:
         projection_points: Gauss points for the gradient of H. The default is exact for a
             polynomial H, and otherwise rises, up to 96, until the defect is round-off.
         store: Whether to keep the whole trajectory in the solution.
-        observe: UFL functionals of the fields, or Python functions of no argument that give a
-            number, by name. Their values at each time are in `observed`.
+        observe: UFL functionals of the fields, probes, or Python functions of no argument that
+            give a number, by name. Their values at each time are in `observed`.
         check_start: Whether to check the start against the model's constraints, and compute z3
             there. That costs up to one factorisation, or several if constraints hide behind others.
         project_start: Whether to move the start onto the constraints and the Dirichlet data,
@@ -103,6 +103,7 @@ class Stepper:
         if not math.isfinite(real_number(t0)):
             raise EBMError(f"The start time must be a finite number, but is {t0!r}.")
         self._run = Run(system, settings, float(t0), observers(observe, system), indicator_for)
+        self._run.observe = dict(observe or {})
 
     @property
     def t(self) -> float:

@@ -7,16 +7,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.io import signature
-from ebm_dolfinx.io.parameters import Parameters
 from ebm_dolfinx.stepping.run import Run
 from ebm_dolfinx.storage import backups, container
 from ebm_dolfinx.storage.claim import Claim
-from ebm_dolfinx.storage.numbering import numbering_of
+from ebm_dolfinx.storage.parameters import Parameters
+from ebm_dolfinx.storage.stored_model import StoredModel
 
 _KIND = "checkpoint"
 _LEDGER = "ledger/"
@@ -28,12 +25,7 @@ class Checkpoint:
     def __init__(self, path: container.PathLike, run: Run):
         # A callback may change the working directory.
         self.path, self._run, self._comm = Path(path).absolute(), run, run.system.comm
-        parts = run.system.export(run.state)
-        by_space = {id(p if p.space is None else p.space): p for p in parts}
-        numberings = {key: numbering_of(p.space, len(p.values)) for key, p in by_space.items()}
-        self._numberings = [
-            numberings[id(part if part.space is None else part.space)] for part in parts
-        ]
+        self._model = StoredModel(run.system, _KIND, self.path)
         self._parameters = Parameters(run.system)
         self._owns_path = False
         with container.writing(self._comm, self.path):
@@ -62,7 +54,7 @@ class Checkpoint:
         self._owns_path = True
 
     def save(self, in_haste: bool = False) -> None:
-        """In haste, the probes are left out: they call the user's inputs, which may be slow."""
+        """In haste, the model's description leaves out what may be slow."""
         run, system = self._run, self._run.system
         self.take_path()
         # An edit that cannot be taken up fails the next slab. The state before it is still good.
@@ -71,15 +63,13 @@ class Checkpoint:
         parameters, tables = self._parameters.edits()
         tables |= {_LEDGER + name: container.whole(v) for name, v in run.record.columns.items()}
         memory, vectors = run.integrator.memory()
-        tables |= self._packed("state", [run.state])
-        tables |= self._packed("solver", [system.layout.with_ghosts(v) for v in vectors])
-        times = run.record.columns["t"]
-        probes = {} if in_haste else signature.probed(system, self._numberings, run.state, times)
+        tables |= self._model.packed("state", [run.state])
+        tables |= self._model.packed("solver", [system.layout.with_ghosts(v) for v in vectors])
         meta = {
             **self._outline(),
-            "spaces": [numbering.description for numbering in self._numberings],
-            "signature": [v for v, _ in signature.at_state(system, run.state, run.t).values()],
-            "probes": {name: value for name, (value, _) in probes.items()},
+            **self._model.description(run.state, run.record.columns["t"], in_haste),
+            "observed": run.record.observed,
+            "stopped_by": run.stopped_by,
             "energy": run.energy if math.isfinite(run.energy) else None,
             "parameters": parameters,
             "parameters_changed": run.parameters_changed,
@@ -94,10 +84,12 @@ class Checkpoint:
         with contextlib.closing(container.Reader(self._comm, self.path, _KIND)) as file:
             meta = file.meta
             self._require_same_outline(meta)
-            (parts,), solver = self._unpacked(file, "state"), self._unpacked(file, "solver")
+            (parts,), solver = (self._model.unpacked(file, name) for name in ("state", "solver"))
             columns = {name: file.read(_LEDGER + name).ravel() for name in meta["ledger"]}
             t = float(columns["t"][-1])
             self._require_within(t, first, last)
+            observed = _observed(meta)
+            run.record.require_same_shapes(observed)
             try:
                 self._parameters.take_over(file)
                 run.system.begin_run()
@@ -107,7 +99,10 @@ class Checkpoint:
                 self._parameters.reset()
                 raise
         run.take_up_changes()
-        run.record.restore(columns)
+        run.record.restore(columns, observed)
+        # A run that its event has ended stays so, as one does that has reached its last time.
+        if run.until is not None and meta.get("stopped_by") in run.until.names:
+            run.stopped_by = meta["stopped_by"]
         energy = meta.get("energy", float(columns["energy"][-1]))
         run.resume_at(t, state, energy if has_same_energy else None)
         run.parameters_changed = meta["parameters_changed"]
@@ -115,23 +110,6 @@ class Checkpoint:
         run.integrator.recall(meta["march"], [run.system.restore(each) for each in solver])
         self._remove_leftovers()
         self._owns_path = True
-
-    def _packed(self, name: str, vectors: list[Array]) -> dict[str, tuple[container.Rows, Array]]:
-        """A table for each part of these local vectors, with a column for each of them."""
-        by_part = zip(*map(self._run.system.export, vectors))
-        return {
-            f"{name}/{i}": (numbering.rows, numbering.pack(np.array([p.values for p in parts])))
-            for i, (parts, numbering) in enumerate(zip(by_part, self._numberings))
-        }
-
-    def _unpacked(self, file: container.Reader, name: str) -> list[Any]:
-        """The parts of each vector that `_packed` has stored."""
-        by_part = [
-            numbering.unpack(file.read(f"{name}/{i}", numbering.rows))
-            for i, numbering in enumerate(self._numberings)
-            if f"{name}/{i}" in file.tables
-        ]
-        return list(zip(*by_part))
 
     def _remove_leftovers(self) -> None:
         """Those of jobs that were killed while they wrote."""
@@ -142,9 +120,8 @@ class Checkpoint:
                     path.unlink()
 
     def _outline(self) -> dict[str, Any]:
-        blocks, record = self._run.system.layout.blocks, self._run.record
+        record = self._run.record
         return {
-            "kinds": [block.kind for block in blocks],
             "ledger": sorted(record.columns),
             "outputs": {name: list(shape) for name, shape in record.shapes.items()},
         }
@@ -159,49 +136,29 @@ class Checkpoint:
 
     def _require_same_outline(self, meta: dict[str, Any]) -> None:
         own = self._outline()
-        for what, stored, present in [
-            ("fields", meta["kinds"], own["kinds"]),
-            ("ports", _ports(meta["ledger"]), _ports(own["ledger"])),
-            ("ports", meta["outputs"], own["outputs"]),
-        ]:
-            if stored != present:
-                raise self._foreign(f"another model: its {what} are {stored}, not {present}")
-        names = [part.name for part in self._run.system.export(self._run.state)]
-        if len(meta["spaces"]) != len(names):
-            raise self._foreign("another model: it has other fields")
-        for name, numbering, description in zip(names, self._numberings, meta["spaces"]):
-            if not numbering.matches(description):
-                raise self._foreign(
-                    f"another mesh or element: '{name}' had {description['size']} values there, "
-                    f"and its {numbering.description['size']} here are not in the same places"
-                )
+        self._model.require_same_kinds(meta)
+        self._model.require_same("ports", _ports(meta["ledger"]), _ports(own["ledger"]))
+        self._model.require_same("ports", meta["outputs"], own["outputs"])
+        self._model.require_same_spaces(meta)
 
     def _compare(self, meta: dict[str, Any], owned: Array, times: Any) -> bool:
         """Refuse another H or r, and warn of any other change. True if H is the same."""
-        system = self._run.system
-        state = system.layout.with_ghosts(owned)
-        own = signature.at_state(system, state, float(times[-1]))
-        names = signature.differing(own, dict(zip(own, meta["signature"])))
-        refused = [name for name in names if name != "j"]
-        if refused and not meta["parameters_changed"]:
-            raise self._foreign(f"another model: its {refused[0]} differs from this one's")
-        if meta.get("probes"):
-            probes = signature.probed(system, self._numberings, state, times)
-            names += signature.differing(probes, meta["probes"])
+        state = self._run.system.layout.with_ghosts(owned)
+        names = self._model.differences(meta, state, times, not meta["parameters_changed"])
         if names:
             cause = "had changed its parameters, and " if meta["parameters_changed"] else ""
             warn(
                 f"The run in '{self.path}' {cause}differs from this model in its "
-                f"{', '.join(dict.fromkeys(names))}. It goes on with this model. If that is not "
+                f"{', '.join(names)}. It goes on with this model. If that is not "
                 "meant, build the model as it was at the checkpoint."
             )
         return "energy" not in names
 
-    def _foreign(self, what: str) -> EBMError:
-        return EBMError(
-            f"The checkpoint '{self.path}' is from {what}. Build the model as the run that wrote "
-            "it did, or give another path."
-        )
+
+def _observed(meta: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each functional. A file that states none holds numbers."""
+    names = [n.removeprefix("observed/") for n in meta["ledger"] if n.startswith("observed/")]
+    return {name: tuple(meta.get("observed", {}).get(name, ())) for name in names}
 
 
 def _ports(columns: list[str]) -> list[str]:

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import itertools
+import math
 import os
 import shutil
 import tempfile
@@ -37,6 +38,7 @@ class Output:
             new name beside it, such as "u.part2.bp".
         fields: Fields on one mesh. The default is all that are not lumped.
         times: When to write; they may lie inside slabs. The default is the `times` of `solve`.
+            An event that ends the run is written too.
     """
 
     path: container.PathLike
@@ -64,7 +66,7 @@ class Writer:
         self._times = wanted
         self._comm = private(next(iter(names)).function_space.mesh.comm)
         self._file: Series | None = None
-        self._owns_path = False
+        self._owns_path, self._written = False, -math.inf
         with self._errors():
             self._format.require_usable(self._path)
         with self._errors():
@@ -92,12 +94,21 @@ class Writer:
             self._take_path()
         while len(self._times) and self._times[0] <= step.t + self._slack:
             t, self._times = float(self._times[0]), self._times[1:]
-            self._frame.fill(step, t)
-            with self._errors():
-                if self._comm.rank == 0:
-                    self._require_room()
-            with self._errors():
-                self._opened().write(t)
+            self._write_frame(step, t)
+
+    def end_with(self, step: Step) -> None:
+        """Write the end of this slab, which an event has made the last."""
+        if self._written < step.t - self._slack:
+            self._write_frame(step, step.t)
+
+    def _write_frame(self, step: Step, t: float) -> None:
+        self._frame.fill(step, t)
+        with self._errors():
+            if self._comm.rank == 0:
+                self._require_room()
+        with self._errors():
+            self._opened().write(t)
+        self._written = t
 
     def finish(self) -> None:
         file, self._file = self._file, None

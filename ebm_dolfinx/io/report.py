@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ebm_dolfinx._errors import EBMError
+from ebm_dolfinx._types import Array
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.stepping.solution import Solution
 from ebm_dolfinx.storage import container
@@ -26,21 +27,28 @@ def write_csv(solution: Solution, path: container.PathLike) -> None:
     """
     columns = {name: getattr(solution, name) for name in ("dissipated", "supplied", "defect")}
     columns |= {f"supplied:{name}": values for name, values in solution.supplied_by.items()}
-    for name, values in solution.outputs.items():
-        for index in np.ndindex(values.shape[1:]):
-            columns[f"output:{name}" + "".join(f"[{i}]" for i in index)] = values[:, *index]
+    columns |= _by_component("output", solution.outputs)
+    observed = _by_component("observed", solution.observed)
     columns |= {f"dissipated:{name}": values for name, values in solution.dissipated_by.items()}
 
     def write(file_path: Path) -> None:
         slabs = [[""] * len(columns), *np.column_stack(list(columns.values())).tolist()]
         with file_path.open("w", newline="", encoding="utf-8") as file:
             table = csv.writer(file)
-            table.writerow(["t", "energy", *columns, *(f"observed:{n}" for n in solution.observed)])
-            nodes = np.column_stack([solution.t, solution.energy, *solution.observed.values()])
-            for (t, energy, *observed), entries in zip(nodes.tolist(), slabs):
-                table.writerow([t, energy, *entries, *observed])
+            table.writerow(["t", "energy", *columns, *observed])
+            nodes = np.column_stack([solution.t, solution.energy, *observed.values()])
+            for (t, energy, *values), entries in zip(nodes.tolist(), slabs):
+                table.writerow([t, energy, *entries, *values])
 
     _on_first_rank(solution._comm, path, write)
+
+
+def _by_component(kind: str, records: dict[str, Array]) -> dict[str, Array]:
+    return {
+        f"{kind}:{name}" + "".join(f"[{i}]" for i in index): values[:, *index]
+        for name, values in records.items()
+        for index in np.ndindex(values.shape[1:])
+    }
 
 
 def plot_energy(solution: Solution, target: Any) -> None:
@@ -124,4 +132,10 @@ def _on_first_rank(comm: MPI.Comm, path: container.PathLike, write: Callable[[Pa
     with container.writing(comm, Path(path)):
         if comm.rank == 0:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            write(Path(path))
+            if comm.size == MPI.COMM_WORLD.size or not Path(path).suffix:
+                write(Path(path))
+                return
+            # Ranks with a copy each, as of a loaded ledger, may all be writing this file.
+            own = Path(path).with_stem(f"{Path(path).stem}.partial{MPI.COMM_WORLD.rank}")
+            write(own)
+            own.replace(path)

@@ -1,8 +1,10 @@
 """A run in progress: its state, its ledger, and its link to the user's fields."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +16,17 @@ from ebm_dolfinx.slab import ledger
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.slab.statistics import Statistics
-from ebm_dolfinx.stepping import start
+from ebm_dolfinx.stepping import stages, start
 from ebm_dolfinx.stepping.clock import same_instant
 from ebm_dolfinx.stepping.copies import agreed
 from ebm_dolfinx.stepping.faults import GRACE
-from ebm_dolfinx.stepping.follower import Follower
+from ebm_dolfinx.stepping.follower import Advance, Follower
 from ebm_dolfinx.stepping.integrator import Integrator
+from ebm_dolfinx.stepping.polynomial import Polynomial
+from ebm_dolfinx.stepping.record import Record
 from ebm_dolfinx.stepping.settings import Settings
-from ebm_dolfinx.stepping.solution import Polynomial, Record, Solution, Step
+from ebm_dolfinx.stepping.solution import Solution, Step
+from ebm_dolfinx.stepping.until import Until
 from ebm_dolfinx.system.conditions import Conditions
 from ebm_dolfinx.system.protocol import CHANGES, System
 from ebm_dolfinx.system.time_watch import TimeWatch
@@ -36,6 +41,10 @@ _OUTSIDE = (
 )
 
 
+class _StoppedAtStart(Exception):
+    """An event has come with the start of a step, as by a jump, so there is no slab to take."""
+
+
 class Run:
     """All methods are collective.
 
@@ -43,6 +52,9 @@ class Run:
         t, state, energy: The current time, local state and H.
         parameters_changed: Whether the user has changed a parameter since the start.
         is_attended: Whether the user's code may run between two steps.
+        observe: The user's mapping, from which the observers were made.
+        until, stopped_by: What may end the run, and the name of the one that has.
+        earlier: The ledger that this one continues.
     """
 
     state: Array
@@ -53,7 +65,7 @@ class Run:
         system: System,
         settings: Settings,
         t: float,
-        observers: Mapping[str, Callable[[], float]],
+        observers: Mapping[str, Callable[[], Any]],
         follower: Callable[[System, Settings], Follower | None],
     ):
         self.system, self.settings, self.t = system, settings, t
@@ -68,18 +80,24 @@ class Run:
         self._jumps = sorted(jumps.union(system.constraints.jumps if system.constraints else ()))
         self._duration = self._last_span = 0.0
         shapes = {name: port.shape for name, port in ports.items()}
-        self.record = Record(
-            shapes, ledger.supply_names(system), ledger.loss_names(system), list(observers)
-        )
+        self.record = Record(shapes, ledger.supply_names(system), ledger.loss_names(system))
         self.record.begin(t, self.energy, self._observe(t))
         self.statistics, self._time_watch = Statistics(), TimeWatch(system)
         options.read_command_line()
         self.integrator = Integrator(system, settings, self.statistics)
         self.parameters_changed = self._is_closed = False
+        self.observe: Mapping[str, Any] = {}
+        self.until: Until | None = None
+        self.stopped_by: str | None = None
+        self.earlier: Solution | None = None
 
     def solution(self) -> Solution:
         error = 0.0 if self._indicator is None else self._indicator.value
-        return self.record.solution(self.system, self.statistics.summary(self.system.comm), error)
+        own = self.record.solution(self.system, self.statistics.summary(self.system.comm), error)
+        own = dataclasses.replace(
+            own, stopped_by=self.stopped_by, _observe=self.observe, _settings=self.settings
+        )
+        return own if self.earlier is None else stages.joined(self.earlier, own)
 
     def resume_at(self, t: float, owned: Array, energy: float | None) -> None:
         """Go on from a stored state. Its stored energy, if given, spares the ledger a seam."""
@@ -102,14 +120,17 @@ class Run:
             self._issue_warnings(final=True)
 
     def steps(self, grid: Array) -> Iterator[Step]:
-        """The steps from the present time through those of `grid`."""
+        """The steps from the present time through those of `grid`, or up to an event."""
         self._duration, gaps = float(grid[-1] - grid[0]), np.diff(grid).tolist()
         resumed_at = self.t if self.t not in grid else math.nan
         for i, end in enumerate(grid[1:].tolist()):
             scale = max(gaps[max(0, i - _NEIGHBOURS) : i + _NEIGHBOURS + 1])
             # The grid of a resumed run may differ from the first one's by round-off.
             while self.t < end and not same_instant(end, resumed_at, gaps[i]):
-                yield self.step_towards(end, scale)
+                if self.stopped_by is not None:
+                    return
+                with contextlib.suppress(_StoppedAtStart):
+                    yield self.step_towards(end, scale)
 
     def step_towards(self, end: float, scale: float = 0.0) -> Step:
         """One step that goes no further than `end`, among others of about the length `scale`.
@@ -161,7 +182,7 @@ class Run:
             integrator.adaptive.duration = self._duration or max(
                 end - record.columns["t"][0], scale
             )
-        advances = agreed(system, lambda: integrator.advance(t, target, self.state, self.energy))
+        advances, event = self._slabs(t, target, exact_start)
         reached = advances[-1].t_end
         if self._indicator is not None:
             self._indicator.follow(advances)
@@ -178,7 +199,24 @@ class Run:
         if len(advances) > 1:
             entry = ledger.merged([a.entry for a in advances], [a.tau for a in advances])
         self._last_span = reached - t
-        return self._commit(slabs[-1].end, reached, advances[-1].end, entry, slabs)
+        if event is not None:
+            causes = (*slabs[-1].altered_by, "an event")
+            slabs[-1] = dataclasses.replace(slabs[-1], altered_by=causes)
+        step = self._commit(slabs[-1].end, reached, advances[-1].end, entry, slabs)
+        self.stopped_by = event
+        return step
+
+    def _slabs(self, t: float, end: float, exact_start: bool) -> tuple[list[Advance], str | None]:
+        """Those of one step, and the event at their end."""
+        arguments = t, end, self.state, self.energy
+        if self.until is None:
+            return agreed(self.system, lambda: self.integrator.advance(*arguments)), None
+        self._write_is_due = True
+        advances, event = self.until.step(*arguments, exact_start)
+        if not advances:
+            self.stopped_by = event
+            raise _StoppedAtStart
+        return advances, event
 
     def _first_state(self, span: float) -> Array:
         """Reduced parts keep their boundary apart, so the data is judged on the whole fields."""
@@ -227,7 +265,7 @@ class Run:
             slabs,
         )
 
-    def _observe(self, t: float) -> dict[str, float]:
+    def _observe(self, t: float) -> dict[str, Any]:
         if self._observers:
             self.write_fields()
             for clock in self.system.clocks():

@@ -1,11 +1,10 @@
 """What a run gives back."""
 
-import bisect
-import math
-from array import array
+import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -15,71 +14,13 @@ import numpy.typing as npt
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Field
-from ebm_dolfinx.slab import tables
-from ebm_dolfinx.slab.ledger import Entry
-from ebm_dolfinx.slab.scheme import Scheme
-from ebm_dolfinx.stepping.settings import require_count
-from ebm_dolfinx.system.protocol import CHANGES, DAMPING, System
+from ebm_dolfinx.stepping import archive
+from ebm_dolfinx.stepping.polynomial import Polynomial, Stage, fields_at, holding
+from ebm_dolfinx.stepping.settings import Settings, require_count
+from ebm_dolfinx.storage.container import PathLike
+from ebm_dolfinx.system.protocol import System
 
-#: A time may lie outside a solution by this share of t, but never by more than a sliver of it.
-_ROUNDING, _MOST_SLACK = 1e-12, 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Polynomial:
-    """The solution on one slab, in local vectors.
-
-    Attributes:
-        scheme: That which it solves; None if no time passes in it.
-        altered_by: What else, besides that scheme, has changed it or its start.
-        exact_start: Whether the algebraic entries of `start` hold the values at t itself.
-        conditions: In a stored run, the parameters with which it was solved.
-    """
-
-    t: float
-    end: float
-    tau: float
-    start: Array
-    x: Array
-    scheme: Scheme | None = None
-    altered_by: tuple[str, ...] = ()
-    exact_start: bool = False
-    conditions: Any = None
-
-    def at(self, system: System, t: float, effort: bool = False) -> Array:
-        """The state at t, or x."""
-        node = 1.0 if t >= self.end else max(0.0, (t - self.t) / self.tau)
-        rule = tables.rule_at(len(self.x), np.array([node]), np.ones(1))
-        value = rule.value[0] @ self.x
-        if effort:
-            return np.asarray(value)
-        if node == 0:
-            return np.where(system.layout.differential | self.exact_start, self.start, value)
-        change = self.x[0] if node == 1 else rule.integral[0] @ self.x
-        return np.where(system.layout.differential, self.start + self.tau * change, value)
-
-
-def _fields_at(
-    system: System, slabs: Sequence[Polynomial], field: Field, t: Any, effort: bool, what: str
-) -> Any:
-    """A field at one time, or at each of several. Between two slabs, the earlier one holds."""
-    times = np.asarray(t)
-    if times.dtype.kind not in "iuf" or times.ndim > 1:
-        raise EBMError(f"`t` must be a time or a sequence of times, but got {t!r}.")
-    first, last, values = slabs[0].t, slabs[-1].end, []
-    # A time of a narrower type stands for the double that it is nearest to.
-    precision = np.finfo(times.dtype).eps if times.dtype.kind == "f" else 0.0
-    slack = max(_ROUNDING, float(precision)) * max(abs(first), abs(last))
-    slack = min(slack, _MOST_SLACK * (last - first) + 4 * math.ulp(last))
-    for time in np.atleast_1d(times).astype(float).tolist():
-        if not first - slack <= time <= last + slack:
-            raise EBMError(f"t = {time:g} is outside {what}, which covers [{first:g}, {last:g}].")
-        index = bisect.bisect_left(slabs, time - 4 * math.ulp(time), key=lambda slab: slab.end)
-        slab = slabs[min(index, len(slabs) - 1)]
-        values.append(system.extract(field, slab.at(system, time, effort), effort))
-    if times.ndim == 0:
-        return values[0]
-    return np.array(values) if isinstance(field, str) else values
+__all__ = ["Polynomial", "Solution", "Step"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +45,7 @@ class Step:
     supplied_by: dict[str, float]
     outputs: dict[str, Array]
     dissipated_by: dict[str, float]
-    observed: dict[str, float]
+    observed: dict[str, Any]
     _system: System = field(repr=False)
     _polynomials: list[Polynomial] = field(repr=False)
 
@@ -118,7 +59,7 @@ class Step:
             field, t, effort: As for `Solution.__call__`.
         """
         t = self.t if t is None else t
-        return _fields_at(self._system, self._polynomials, field, t, effort, "this step")
+        return fields_at([Stage(self._system, self._polynomials)], field, t, effort, "this step")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,16 +67,17 @@ class Solution:
     """The ledger of a run of m slabs. It is the same on every rank.
 
     `print(solution)` gives a summary. With `store=True`, `solution(field, t)` gives the fields.
+    A pickle holds the ledger alone; `save` keeps the fields too.
 
     Attributes:
         t, energy: The m + 1 times, and H at each.
-        observed: The m + 1 values of each functional of `observe`.
+        observed: The m + 1 values of each functional of `observe`, one a row.
         dissipated, supplied: The energy lost, and gained from outside, on each of the m slabs.
         defect: `diff(energy) + dissipated - supplied`, which is round-off.
         dissipated_by: `dissipated` for each loss, and under "damping" for the scheme's own.
         supplied_by: `supplied` for each port and each piece of Dirichlet data. Under "time",
             if H holds t, is the work of that change. Under "changes", if there are any, is the
-            energy added by editing fields or parameters between steps.
+            energy added by editing fields or parameters between steps, or between stages.
         outputs: For each port, the mean of y over each slab, with shape `(m, *u.shape)`. If u is
             a UFL expression, it is y summed over space.
         stats: The counts "steps", "rejected_steps", "iterations", "krylov_iterations",
@@ -144,6 +86,7 @@ class Solution:
         error_indicator: For a reduced model, an estimate of its distance from the full one: the
             largest error of a z1 or z2 field during the run, over that field's largest size.
             It is 0 for a full model.
+        stopped_by: The name in `until` of the event that ended the run, or None.
     """
 
     t: Array
@@ -160,6 +103,12 @@ class Solution:
     _comm: MPI.Comm
     _system: System | None
     _polynomials: list[Polynomial]
+    stopped_by: str | None = None
+    #: The user's `observe`, and the settings, of the last stage. A file holds neither.
+    _observe: Mapping[str, Any] = field(default_factory=dict)
+    _settings: Settings | None = None
+    #: Stored stages besides that of `_system`.
+    _others: tuple[Stage, ...] = ()
 
     @single_threaded
     def __call__(self, field: Field, t: npt.ArrayLike, *, effort: bool = False) -> Any:
@@ -174,7 +123,7 @@ class Solution:
             t: A time within the run, or a sequence of them.
             effort: Whether to give the field's effort in its place.
         """
-        return _fields_at(*self._stored(), field, t, effort, "the stored solution")
+        return fields_at(self._holding(field), field, t, effort, "the stored solution")
 
     @single_threaded
     def snapshots(self, field: Field, *, per_step: int = 1, effort: bool = False) -> list[Any]:
@@ -186,9 +135,30 @@ class Solution:
                 if the solution changes much within a slab.
         """
         require_count("per_step", per_step, 1)
-        ends = self.t[self.t >= self._stored()[1][0].t]
-        inner = np.linspace(ends[:-1], ends[1:], per_step, endpoint=False, axis=1)
-        return [self(field, t, effort=effort) for t in np.append(inner, ends[-1])]
+        stages, times = self._holding(field), []
+        for _, slabs in stages:
+            ends = self.t[(self.t >= slabs[0].t) & (self.t <= slabs[-1].end)]
+            times += [*np.linspace(ends[:-1], ends[1:], per_step, False, axis=1).flat, ends[-1]]
+        return [
+            fields_at(stages, field, t, effort, "the stored solution") for t in np.unique(times)
+        ]
+
+    @single_threaded
+    def save(self, path: PathLike) -> None:
+        """Write the ledger and any stored fields to `path`, for `load_solution`. Collective."""
+        archive.write(self._comm, path, self._ledger(), self._stages())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._ledger()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _comm=MPI.COMM_SELF, _system=None, _polynomials=[], _observe={})
+
+    def __copy__(self) -> Self:
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return dataclasses.replace(self, **copy.deepcopy(self._ledger(), memo))
 
     def __repr__(self) -> str:
         lines = [f"Solution: {len(self.defect)} steps from t = {self.t[0]:g} to {self.t[-1]:g}"]
@@ -209,100 +179,27 @@ class Solution:
                 f"factorisations, {stats['rejected_steps']} rejected steps, "
                 f"{sum(stats['seconds'].values()):.3g} s",
             ]
+        if self.stopped_by is not None:
+            lines.append(f"stopped by  {self.stopped_by}")
         if self.error_indicator:
             lines.append(f"reduction   error of about {self.error_indicator:.1e}")
         return "\n  ".join(lines)
 
+    def _ledger(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def _stages(self) -> list[Stage]:
+        """All that are stored, in the order of time."""
+        own = [Stage(*self._stored())] if self._polynomials else []
+        return sorted([*self._others, *own], key=lambda stage: stage.slabs[0].t)
+
+    def _holding(self, field: Field) -> Sequence[Stage]:
+        return holding(self._stages() or [Stage(*self._stored())], field)
+
     def _stored(self) -> tuple[System, list[Polynomial]]:
         if self._system is None or not self._polynomials:
-            raise EBMError("This solution holds no fields. Solve with store=True to keep them.")
+            raise EBMError(
+                "This solution holds no fields. Solve with store=True to keep them. A pickle "
+                "drops them: use `save`, and give `load_solution` the model."
+            )
         return self._system, self._polynomials
-
-
-class Record:
-    """The growing ledger, as flat columns of plain doubles."""
-
-    def __init__(
-        self,
-        shapes: Mapping[str, tuple[int, ...]],
-        supplies: list[str],
-        losses: list[str],
-        observed: list[str],
-    ):
-        self.shapes = dict(shapes)
-        names = ["t", "energy", "dissipated", *(f"dissipated/{name}" for name in losses)]
-        names += [f"supplied/{name}" for name in supplies] + [f"output/{name}" for name in shapes]
-        names += [f"observed/{name}" for name in observed]
-        self.columns = {name: array("d") for name in names}
-        self.polynomials: list[Polynomial] = []
-        self._supplies, self._losses, self._observed = supplies, losses, observed
-
-    def __len__(self) -> int:
-        return len(self.columns["dissipated"])
-
-    def begin(self, t: float, energy: float, observed: Mapping[str, float]) -> None:
-        self.columns["t"], self.columns["energy"] = array("d", [t]), array("d", [energy])
-        self.columns |= {f"observed/{n}": array("d", [value]) for n, value in observed.items()}
-
-    def restore(self, stored: Mapping[str, Array]) -> None:
-        """Take a checkpoint's columns. A missing loss is 0, and a missing functional NaN."""
-        prefix, total = "dissipated/", stored["dissipated"]
-        losses = {n.removeprefix(prefix): v for n, v in stored.items() if n.startswith(prefix)}
-        if not losses and total.any():
-            # Format 1 has only their sum.
-            named = [name for name in self._losses if name != DAMPING]
-            losses = {named[0] if len(named) == 1 else "r": total}
-        self._losses = list(dict.fromkeys([*self._losses, *losses]))
-        past = [n.removeprefix("observed/") for n in stored if n.startswith("observed/")]
-        self._observed = list(dict.fromkeys([*self._observed, *past]))
-        columns = {name: stored[name] for name in self.columns if name in stored}
-        for name in (f"observed/{name}" for name in self._observed):
-            columns[name] = stored.get(name, math.nan * stored["t"])
-        columns |= {prefix + name: losses.get(name, 0 * total) for name in self._losses}
-        self.columns = {name: array("d", values) for name, values in columns.items()}
-
-    def idle(self, energy: float) -> Entry:
-        """The entry of a step in which no time passes. Its outputs are those of the last."""
-        outputs = {}
-        for name, shape in self.shapes.items():
-            last = self.columns[f"output/{name}"][-math.prod(shape) :]
-            outputs[name] = np.reshape(last, shape) if len(self) else np.zeros(shape)
-        supplies = {name: 0.0 for name in self._supplies if name != CHANGES}
-        return Entry(energy, dict.fromkeys(self._losses, 0.0), supplies, outputs)
-
-    def append(self, t: float, entry: Entry, observed: Mapping[str, float]) -> None:
-        self.columns["t"].append(t)
-        self.columns["energy"].append(entry.energy)
-        self.columns["dissipated"].append(entry.dissipated)
-        for name in self._observed:
-            self.columns[f"observed/{name}"].append(observed.get(name, math.nan))
-        for name in self._losses:
-            self.columns[f"dissipated/{name}"].append(entry.dissipated_by.get(name, 0.0))
-        for name in self._supplies:
-            self.columns[f"supplied/{name}"].append(entry.supplied_by.get(name, 0.0))
-        for name, output in entry.outputs.items():
-            self.columns[f"output/{name}"].frombytes(output.tobytes())
-
-    def solution(self, system: System, stats: dict[str, Any], error: float = 0.0) -> Solution:
-        columns = {name: np.array(values) for name, values in self.columns.items()}
-        supplied_by = {name: columns[f"supplied/{name}"] for name in self._supplies}
-        supplied = sum(supplied_by.values(), np.zeros(len(self)))
-        if not supplied_by[CHANGES].any():
-            del supplied_by[CHANGES]
-        energy, dissipated = columns["energy"], columns["dissipated"]
-        return Solution(
-            columns["t"],
-            energy,
-            dissipated,
-            supplied,
-            np.diff(energy) + dissipated - supplied,
-            supplied_by,
-            {n: columns[f"output/{n}"].reshape(len(self), *s) for n, s in self.shapes.items()},
-            stats,
-            {name: columns[f"dissipated/{name}"] for name in self._losses},
-            {name: columns[f"observed/{name}"] for name in self._observed},
-            error,
-            system.comm,
-            system if self.polynomials else None,
-            list(self.polynomials),
-        )

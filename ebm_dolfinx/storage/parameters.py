@@ -1,16 +1,17 @@
-"""The Constants, coefficient Functions and arrays that a callback may edit, for checkpoints."""
+"""The Constants, coefficient Functions and arrays that a callback may edit, as files hold them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from ebm_dolfinx._parallel import largest
+from ebm_dolfinx._parallel import anywhere, largest
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.storage import container
 from ebm_dolfinx.storage.numbering import Numbering, Plain, numbering_of
+from ebm_dolfinx.system.conditions import Conditions
 from ebm_dolfinx.system.protocol import System
 
 #: Two jobs that compute the same start for a parameter agree to this share of its size.
@@ -43,7 +44,7 @@ class Parameters:
     """
 
     def __init__(self, system: System):
-        self._comm = system.comm
+        self._system, self._comm = system, system.comm
         pairs = [(owner, _space_of(owner, system)) for owner in system.parameters()]
         # Without its element, a Function's values have no order that another job could follow.
         self._items = [_Parameter(o, V) for o, V in pairs if V is not None or not hasattr(o, "x")]
@@ -73,6 +74,42 @@ class Parameters:
                 difference, size = largest(self._comm, peaks)
                 if difference <= _TOLERANCE * size:
                     item.write(edited)
+
+    def history(
+        self, conditions: Sequence[Conditions], prefix: str
+    ) -> tuple[dict[str, Any], dict[str, tuple[container.Rows, Array]]]:
+        """A description and a table for each that differs between these, with a column for each."""
+        states = []
+        for each in conditions if len(conditions) > 1 else ():
+            with each.restored():
+                states.append([item.read() for item in self._items])
+        descriptions, tables = {}, {}
+        for i, (item, values) in enumerate(zip(self._items, map(np.array, zip(*states)))):
+            if anywhere(self._comm, (values != values[0]).any()):
+                name = f"{prefix}/parameter/{i}"
+                descriptions[name] = item.numbering.description
+                tables[name] = item.numbering.rows, item.numbering.pack(values)
+        return descriptions, tables
+
+    def replay(
+        self, file: container.Reader, descriptions: dict[str, Any], count: int
+    ) -> list[Conditions]:
+        """The conditions of a `history`. What did not differ between them is as it is now."""
+        by_number = {int(name.rpartition("/")[2]): name for name in descriptions}
+        stored = [
+            (item, item.numbering.unpack(file.read(by_number[i], item.numbering.rows)))
+            for i, item in enumerate(self._items)
+            if i in by_number and item.numbering.matches(descriptions[by_number[i]])
+        ]
+        conditions = []
+        try:
+            for column in range(count):
+                for item, values in stored:
+                    item.write(values[column])
+                conditions.append(Conditions(self._system))
+        finally:
+            self.reset()
+        return conditions
 
     def reset(self) -> None:
         for item in self._items:
