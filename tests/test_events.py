@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import WORLD, boundary, bump, distance, function, heat, integral, order, square
+from helpers import WORLD, boundary, bump, distance, function, heat, integral, order, peak, square
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from law_models import FAMILIES
 from scipy.special import ellipk
+from test_laws import PLAIN, family_of, require_laws
 from ufl import dx
 
 import ebm_dolfinx as ebm
@@ -255,3 +257,33 @@ def test_bad_events_and_stages_are_refused():
         with pytest.raises(ebm.EBMError, match=message):
             ebm.solve(model, [0, 1], **options)
         assert distance(u, start) == 0
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The (steps do not resolve|step from|reduced|bases)")
+@pytest.mark.parametrize("seed", range(len(FAMILIES)))
+def test_laws_hold_through_an_event_in_each_family(seed):
+    family, rng = family_of(FAMILIES[seed]), np.random.default_rng(seed)
+    family.set(**PLAIN, loss=1e-2, stiff=1, shape=0.5)
+    family.start(rng)
+    first, span = family.state(), family.span
+    options = {"rtol": 1e-4} if seed % 2 else {}
+    times = np.linspace(0, span / 2, 2 if options else 9)
+    observe = {name: getattr(family, name) for name in ("kept", "named") if getattr(family, name)}
+
+    def travelled():
+        return peak(family.state() - first)
+
+    plain = ebm.solve(family.model, times, observe={"far": travelled}, **options)
+    far = plain.observed["far"]
+    goal = (far[0] + far.max()) / 2
+    family.start(np.random.default_rng(seed))
+    options |= {"observe": observe, "until": {"far": lambda: goal - travelled()}}
+    sol = ebm.solve(family.model, times, **options)
+    assert (sol.stopped_by, travelled()) == ("far", pytest.approx(goal, rel=1e-9))
+    assert 0 < sol.t[-1] <= plain.t[np.argmax(far > goal)]
+    sol = ebm.solve(family.model, sol.t[-1] + times, after=sol, **options)
+    # Reading the fields back into a reduced model rounds them.
+    scale = max(1.0, abs(sol.energy).max()) + 1e-3 * family.cancelling
+    assert abs(sol.supplied_by.pop("changes", np.zeros(1))).max() < 1e-13 * scale
+    require_laws(sol, scale)
