@@ -99,7 +99,8 @@ class Scan:
 def _chebyshev(degree: int) -> tuple[list[float], Array]:
     """The points, with both ends, and the map from values there to coefficients."""
     nodes = -np.cos(np.pi * np.arange(degree + 1) / degree)
-    return ((1 + nodes) / 2).tolist(), np.linalg.inv(chebyshev.chebvander(nodes, degree))
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, degree))
+    return ((1 + nodes) / 2).tolist(), np.asarray(to_series, dtype=np.float64)
 
 
 def _lowest(value: Callable[[float], float], left: float, right: float) -> float:
