@@ -287,3 +287,20 @@ def test_laws_hold_through_an_event_in_each_family(seed):
     scale = max(1.0, abs(sol.energy).max()) + 1e-3 * family.cancelling
     assert abs(sol.supplied_by.pop("changes", np.zeros(1))).max() < 1e-13 * scale
     require_laws(sol, scale)
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-7])
+def test_event_in_a_model_that_rests_on_a_bound(folder, rtol):
+    def build():
+        bounds = {"z1": (np.array([0.9, -9]), None)}
+        return ebm.MatrixModel(z1=[1.0, 1.0], energy=np.eye(2), r=np.eye(2), bounds=bounds)
+
+    model, times = build(), np.linspace(0, 2, 2 if rtol else 21)
+    sol = ebm.solve(model, times, rtol=rtol, store=True, until={"low": lambda: model.z1[1] - 0.5})
+    assert model.z1 == pytest.approx([0.9, 0.5], abs=1e-12)
+    assert sol.t[-1] == pytest.approx(np.log(2), abs=1e-6)
+    assert abs(sol.defect).max() < 1e-14
+    sol.save(folder / "run.ebm")
+    assert ebm.load_solution(folder / "run.ebm", build())("z1", sol.t[-1]) == pytest.approx(
+        model.z1
+    )

@@ -27,7 +27,13 @@ _MOST_HALVINGS = 8
 #: The state is scaled by 1 plus this, to see what rounding it does to a functional.
 _NUDGE = math.sqrt(EPSILON)
 
-_Memory = tuple[dict[str, Any], list[Array]]
+
+class _Memory(NamedTuple):
+    """What a slab changes even if it is not committed: the integrator's, and the bounds' force."""
+
+    data: dict[str, Any]
+    vectors: list[Array]
+    reaction: Array | None
 
 
 class Outcome(NamedTuple):
@@ -80,7 +86,7 @@ class Until:
                 advances, seen = found.advances, self._sighted(found.advances)
         except BaseException:
             # Only some ranks may be here, so this leaves out what takes messages.
-            self._recall(({**self._memory[0], "solver": None}, self._memory[1]))
+            self._recall(self._memory._replace(data=self._memory.data | {"solver": None}))
             raise
         self._positive = seen.positive
         return Outcome(advances)
@@ -229,11 +235,14 @@ class Until:
         if "solver" in memory:
             # The factors of the discarded slab serve as well as the earlier ones, and cost nothing.
             guess = vectors[: memory["solver"]["split"]]
-        return memory, [*guess, *(entry.copy() for entry in entries)]
+        reaction = None if self._system.bounds is None else self._system.bounds.reaction
+        return _Memory(memory, [*guess, *(entry.copy() for entry in entries)], reaction)
 
     def _recall(self, memory: _Memory) -> None:
         self._integrator.restart()
-        self._integrator.recall(*memory)
+        self._integrator.recall(memory.data, memory.vectors)
+        if self._system.bounds is not None and memory.reaction is not None:
+            self._system.bounds.reaction = memory.reaction
         if self._integrator.adaptive is None:
             # Fixed steps compare each slab with the one that was solved before it.
             self._integrator.restart()
