@@ -5,6 +5,7 @@ Only the names in `__all__` are public. The sub-packages may change between rele
 
 from ebm_dolfinx import _environment  # noqa: F401  # isort: skip
 from ebm_dolfinx._errors import ConvergenceError, EBMError, EBMWarning, StructureError
+from ebm_dolfinx.adjoint.gradient import gradient
 from ebm_dolfinx.driver import solve
 from ebm_dolfinx.io.output import Output
 from ebm_dolfinx.io.report import plot_balance, plot_energy, plot_singular_values, write_csv
@@ -48,6 +49,7 @@ __all__ = [
     "StreamingPOD",
     "StructureError",
     "error_bound",
+    "gradient",
     "greedy",
     "hyperreduce",
     "interconnect",
