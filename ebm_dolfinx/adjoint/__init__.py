@@ -1,0 +1,1 @@
+"""Gradients of a stored run, by the discrete adjoint."""
