@@ -6,7 +6,10 @@ Only the names in `__all__` are public. The sub-packages may change between rele
 from ebm_dolfinx import _environment  # noqa: F401  # isort: skip
 from ebm_dolfinx._errors import ConvergenceError, EBMError, EBMWarning, StructureError
 from ebm_dolfinx.adjoint.gradient import gradient
+from ebm_dolfinx.analysis.equilibrium import equilibrium
+from ebm_dolfinx.analysis.linearization import Linearization, linearize
 from ebm_dolfinx.driver import solve
+from ebm_dolfinx.io.bode import plot_bode
 from ebm_dolfinx.io.output import Output
 from ebm_dolfinx.io.report import plot_balance, plot_energy, plot_singular_values, write_csv
 from ebm_dolfinx.io.solution_file import load_solution
@@ -38,6 +41,7 @@ __all__ = [
     "EBMError",
     "EBMWarning",
     "HyperreducedModel",
+    "Linearization",
     "Manifold",
     "MatrixModel",
     "Model",
@@ -48,17 +52,20 @@ __all__ = [
     "Stepper",
     "StreamingPOD",
     "StructureError",
+    "equilibrium",
     "error_bound",
     "gradient",
     "greedy",
     "hyperreduce",
     "interconnect",
+    "linearize",
     "load_basis",
     "load_cubature",
     "load_solution",
     "lumped",
     "periodic_mesh",
     "plot_balance",
+    "plot_bode",
     "plot_energy",
     "plot_singular_values",
     "pod",
