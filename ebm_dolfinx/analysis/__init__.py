@@ -1,0 +1,1 @@
+"""Equilibria, spectra and transfer functions, from the equations that the stepping solves."""
