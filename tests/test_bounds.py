@@ -9,6 +9,8 @@ from helpers import WORLD, boundary, function, integral, peak, relative_defect, 
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.slab.failure import SlabFailure
+from ebm_dolfinx.stepping.pace import Effort
 
 pytestmark = pytest.mark.filterwarnings("ignore:The steps do not resolve")
 
@@ -325,3 +327,14 @@ def test_bad_bounds_of_a_field():
     with pytest.raises(ebm.EBMError, match="Dirichlet data of 'u' leaves its bounds"):
         model = string(floor=0.3, height=0.3)[0]
         ebm.solve(model, [0, 1], project_start=True)
+
+
+def test_fixed_step_that_crawls_ends_at_a_kink_and_warns_elsewhere():
+    fast = Effort(0.0, 1.0, 100)
+    fast.note(0.5, 700, meets_kinks=True)
+    with pytest.raises(SlabFailure, match=r"crawl along a kink.*`bounds`"):
+        fast.note(0.501, 1300, meets_kinks=True)
+    smooth = Effort(0.0, 1.0, 100)
+    smooth.note(0.001, 700, meets_kinks=False)
+    with pytest.warns(ebm.EBMWarning, match=r"got to t = 0\.01 in 6000 iterations"):
+        smooth.note(0.01, 6100, meets_kinks=False)

@@ -21,6 +21,7 @@ from ebm_dolfinx.stepping.faults import GRACE
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
 from ebm_dolfinx.stepping.jumps import jumps_of_data
+from ebm_dolfinx.stepping.pace import Effort
 from ebm_dolfinx.stepping.resolution import Resolution
 from ebm_dolfinx.stepping.settings import Settings
 from ebm_dolfinx.stepping.tolerance import Tolerance
@@ -247,13 +248,16 @@ class Integrator:
         controller = Controller(estimate.order(self.slab.k), proposal=_RESCUE_FRACTION * (end - t))
         rescue, history = self._adaptive(controller, _RESCUE_RTOL), self.solver.history
         budget = self._damping and self._damping.budget
+        counts, obstacle = self._statistics.counts, ""
+        effort = Effort(t, end, counts["iterations"])
         trial.restart()
         try:
             while trial.t < end and len(advances) < _MOST_RESCUE_SLABS:
                 advances.append(last := self._next(rescue, end))
                 trial.start_from(last.t_end, last.end, last.entry.energy)
-        except SlabFailure:
-            pass
+                effort.note(trial.t, counts["iterations"], self.auditor.projection.has_met_a_kink)
+        except SlabFailure as last_failure:
+            obstacle = f": {last_failure.reason}" * last_failure.at_kink
         finally:
             trial.damp(self._settings.damping or 0.0)
             if self._damping is not None:
@@ -265,7 +269,9 @@ class Integrator:
                 self._damping.budget = budget or 0.0
             if not advances:
                 raise failure
-            raise SlabFailure(f"{failure.reason}, and shorter slabs got only to t = {trial.t:g}")
+            raise SlabFailure(
+                f"{failure.reason}, and shorter slabs got only to t = {trial.t:g}{obstacle}"
+            )
         if not (self._has_split or failure.at_kink):
             self._has_split = True
             self.notices.append(

@@ -1,4 +1,4 @@
-"""Notices an adaptive run that crawls. It needs no mesh."""
+"""Notices an adaptive run, or a fixed step, that crawls. It needs no mesh."""
 
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -19,6 +19,10 @@ _STRUGGLE = 10
 _PATIENCE = 20
 #: Steps below this share of the elapsed time are closing in on a singularity.
 _VANISHING = 1e-9
+#: The pace within a fixed step is judged over this many iterations: a few slabs that resist.
+_EFFORT_WINDOW = 500
+#: A fixed step of this many iterations costs what a whole run should.
+_DEAR = 5000
 
 
 class Pace:
@@ -62,3 +66,34 @@ class Pace:
 
     def _begin_window(self) -> None:
         self._slabs, self._covered, self._rejections, self._still, self._hard = 0, 0.0, 0, 0, 0
+
+
+class Effort:
+    """Ends a fixed step whose shorter slabs crawl along a kink, and warns of any that is dear.
+
+    Args:
+        iterations: The run's count at the step's start.
+    """
+
+    def __init__(self, t: float, end: float, iterations: int):
+        self._start, self._end, self._first = t, end, iterations
+        self._t, self._iterations, self._has_warned = t, iterations, False
+
+    def note(self, t: float, iterations: int, meets_kinks: bool) -> None:
+        """Take in the time that has been reached, and the run's count."""
+        if iterations - self._iterations < _EFFORT_WINDOW or t >= self._end:
+            return
+        needed = (iterations - self._iterations) * (self._end - t) / (t - self._t)
+        self._t, self._iterations, spent = t, iterations, iterations - self._first
+        if meets_kinks and needed > _DEAR:
+            raise SlabFailure(
+                f"they crawl along a kink of H, and would need {needed:.0e} more iterations; write "
+                "a stiff one-sided penalty as `bounds` or `rate_bounds`",
+                at_kink=True,
+            )
+        if spent > _DEAR and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"The step from t = {self._start:g} is being taken as shorter slabs, which have "
+                f"got to t = {t:g} in {spent} iterations. Take shorter steps, or pass `rtol`."
+            )
