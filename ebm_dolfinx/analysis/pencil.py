@@ -130,6 +130,11 @@ class Resolvent:
     def __init__(self, pencil: Pencil):
         self._pencil, self._by_kind = pencil, dict[bool, Factorization]()
 
+    @property
+    def accuracy(self) -> float:
+        """The relative error of a test solve."""
+        return self._factors.accuracy
+
     def factor(self, s: complex) -> None:
         """Raises `SlabFailure` if the matrix is singular."""
         layout, self.is_complex = self._pencil.layout, bool(s.imag)
@@ -148,7 +153,7 @@ class Resolvent:
     def solve(self, rhs: Any) -> Any:
         """For an owned vector that is zero in the rows of Dirichlet data."""
         pencil, w = self._pencil, self._solve(rhs)
-        if self._factors.accuracy > _NEEDS_REFINEMENT:
+        if self.accuracy > _NEEDS_REFINEMENT:
             image = self.s * pencil.product(pencil.e, w) - pencil.product(pencil.a, w)
             w = w + self._solve(rhs - image)
         return w

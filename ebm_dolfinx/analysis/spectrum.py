@@ -102,14 +102,14 @@ def _grow(pencil: Pencil, space: Subspace, n: int, near: complex, shift: complex
         values, distances, _ = _ritz(pencil, space, near, shift)
         if not known or distances[:n].max() >= _SPREAD * distances.min():
             return
+        # A cluster at `near` itself is blurred by round-off, and any of its members will do.
+        if known >= n and abs(values[n - 1] - near) < _GLANCE * abs(shift - near):
+            return
         radius = abs(values[n - 1] - near) + abs(shift - near) if known >= n else np.inf
         if known >= n and space.search(1, _GLANCE)[0] * radius < 1 - 10 * _GLANCE:
             return
         modulus, rows = space.search(max(n - known, 1), _TOLERANCE)
         if not modulus or modulus * radius < 1 + _TIE:
-            return
-        # A cluster at `near` itself is blurred by round-off, and any of its members will do.
-        if known >= n and abs(values[n - 1] - near) < _GLANCE * abs(shift - near):
             return
         space.extend(rows)
         if len(space.basis) == known:

@@ -24,6 +24,8 @@ _MOST_RESTARTS = 300
 _SPARE_VECTORS = 20
 #: A unit vector with less than this outside a converged subspace adds only that subspace's error.
 _DEPENDENT = 1e-4
+#: So a subspace is never accepted with a residual above this.
+_ROUGHEST = 1e-6
 
 
 def slepc() -> Any:
@@ -92,7 +94,9 @@ class Subspace:
             eps.setOperators(shell)
             eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
             eps.setDimensions(parts * count, parts * count + max(parts * count, _SPARE_VECTORS))
-            eps.setTolerances(tolerance, _MOST_RESTARTS)
+            # The solves' round-off splits a multiple eigenvalue, and no search could resolve that.
+            blur = min(self._resolvent.accuracy, _ROUGHEST)
+            eps.setTolerances(max(tolerance, blur), _MOST_RESTARTS)
             eps.setInitialSpace([first])
             eps.setFromOptions()
             eps.solve()
