@@ -23,8 +23,8 @@ import ebm_dolfinx as ebm  # noqa: E402
 #: A page that is neither here nor linked from the gallery's index fails the build.
 NAVIGATION = {
     "Start": ["installing", "models", "gallery/index", "recipes"],
-    "Guide": ["time-stepping", "periodic", "open-boundaries", "reduction", "large-problems"]
-    + ["clusters"],
+    "Guide": ["time-stepping", "studies", "periodic", "open-boundaries", "reduction"]
+    + ["large-problems", "clusters"],
     "Background": ["method", "defect", "performance"],
     "Reference": ["interface", "errors", "formats"],
     "Development": ["../CONTRIBUTING", "architecture"],

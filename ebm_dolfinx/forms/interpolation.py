@@ -62,7 +62,7 @@ class _Interpolant:
         space = target.function_space
         nodes = dofs // space.dofmap.bs
         self._cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1)).astype(np.int32)
-        self._copies = _Copies(space.mesh, self._cells, compiler, partial)
+        self._copies = Copies(space.mesh, self._cells, compiler, partial)
         self._expression = None
         # At point values a Constant needs no geometry, and so no new pass while it stays the same.
         is_nodal = space.element.interpolation_ident and not space.ufl_element().is_quadrature
@@ -136,7 +136,7 @@ def _with_time(function: Any) -> Any:
     raise EBMError(f"A function that gives Dirichlet data must take (x, t), but takes {signature}.")
 
 
-class _Copies:
+class Copies:
     """Stand-ins for what DOLFINx would misread.
 
     It reads a Function of another mesh by our cell numbers, and one of a quadrature element as if

@@ -16,7 +16,7 @@ from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import EPSILON, Array
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
-from ebm_dolfinx.forms.interpolation import _Copies
+from ebm_dolfinx.forms.interpolation import Copies
 from ebm_dolfinx.forms.location import Location, locate
 from ebm_dolfinx.model.expressions import as_expression, describe
 
@@ -108,7 +108,7 @@ class Probe:
         places = np.zeros((len(self._points), mesh.topology.dim))
         places[indices] = reference
         places, compiler = total(self._comm, places), Compiler.for_mesh(self._comm, mesh)
-        self._copies = _Copies(mesh, np.unique(cells), compiler, partial=False)
+        self._copies = Copies(mesh, np.unique(cells), compiler, partial=False)
         own = self._copies.put_into(expression)
         if any(map(_is_oriented, symbolic.terminals(own))):
             mesh.topology.create_entity_permutations()

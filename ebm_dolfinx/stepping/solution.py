@@ -84,7 +84,7 @@ class Solution:
             "residuals", "jacobians" and "factorizations"; the most "projection_points" that a slab
             took; and under "seconds" the time of each phase.
         error_indicator: For a reduced model, an estimate of its distance from the full one: the
-            largest error of a z1 or z2 field during the run, over that field's largest size.
+            largest error of a z1 or z2 field during the run, over that field's variation.
             It is 0 for a full model.
         stopped_by: The name in `until` of the event that ended the run, or None.
     """
