@@ -51,6 +51,8 @@ class Interrupts:
             brake.reset(token)
 
     def _note(self, number: int, frame: object) -> None:
+        # METIS, which MUMPS calls, puts the handler back in a way that lets it serve only once.
+        signal.signal(number, self._note)
         is_booking = self._brake is not None and not self._brake.is_pulled()
         if number == self.received == signal.SIGINT and not is_booking:
             raise KeyboardInterrupt
