@@ -162,6 +162,14 @@ def corners(*files):
     script("corners.py")
 
 
+def spectra(*files):
+    script("spectra.py")
+
+
+def gradient(*files):
+    script("gradient.py")
+
+
 def scaling(*files):
     for case in ("fixed", "multigrid", "weak"):
         script("scaling.py", case)
@@ -178,6 +186,7 @@ def indicator(*files):
 
 CASES = [peers, unrolled, accuracy, degree, wave, ranks, circuit, stiff, families, residual]
 CASES += [multigrid, reduction, indicator, traffic, endurance, mumps, scaling, corners]
+CASES += [spectra, gradient]
 
 if __name__ == "__main__":
     by_name = {case.__name__: case for case in CASES}

@@ -24,7 +24,7 @@ import ebm_dolfinx as ebm  # noqa: E402
 NAVIGATION = {
     "Start": ["installing", "models", "gallery/index", "recipes"],
     "Guide": ["time-stepping", "studies", "periodic", "open-boundaries", "reduction"]
-    + ["gradients", "large-problems", "clusters"],
+    + ["analysis", "gradients", "large-problems", "clusters"],
     "Background": ["method", "defect", "performance"],
     "Reference": ["interface", "errors", "formats"],
     "Development": ["../CONTRIBUTING", "architecture"],
