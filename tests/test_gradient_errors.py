@@ -138,6 +138,15 @@ def test_jump_of_dirichlet_data(rod):
         ebm.gradient(rod.solve(model=model, project_start=True), [rod.k], energy=1)
 
 
+def test_start_that_was_moved_with_a_warning():
+    j = [[0, 0, 1], [0, 0, -1], [-1, 1, 0]]
+    model = ebm.MatrixModel(z2=[1, 1.001], z3=[0], energy=np.eye(2), j=j, r=np.diag([1, 0, 0]))
+    with pytest.warns(ebm.EBMWarning, match="has been moved"):
+        solution = ebm.solve(model, [0, 0.1], store=True)
+    with pytest.raises(ebm.EBMError, match="a move of the start"):
+        ebm.gradient(solution, ["z2"], energy=1)
+
+
 def test_manifold():
     model = ebm.MatrixModel(z1=[1.0, 1.0], energy=np.diag([1.0, 2.0]), r=np.eye(2))
     parabola = ebm.Manifold(

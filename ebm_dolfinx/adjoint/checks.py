@@ -26,6 +26,7 @@ _SAMPLES = 50
 _NUDGE = 1e-6
 
 _CURES = {
+    "a move of the start": "Start on the constraints, as from the state that this run found",
     "a kink of H": "Smooth the kink",
     "an invariant's move": "Build the model without `invariants`",
     "a jump of Dirichlet data": "Ramp the data over a short time, or impose it through a Port",

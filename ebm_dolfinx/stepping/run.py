@@ -160,13 +160,14 @@ class Run:
             self._conditions and (not self.is_attended or self._conditions.hold())
         ):
             self._conditions = Conditions(system)
-        exact_start = False
+        exact_start = was_moved = False
         if not len(record):
             # The checks take steps far shorter than the span, which must not be a sliver itself.
             span = max(end - self.t, _SLIVER * scale)
             first = self._first_state(span)
             self.state, x = agreed(system, lambda: integrator.prepare(first, self.t, span))
             self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
+            was_moved = self.settings.store and self._was_moved_unasked(first)
             self._write_is_due |= bool(self._observers)
             record.begin(self.t, self.energy, self._observe(self.t))
         t = self._solved_to
@@ -192,7 +193,10 @@ class Run:
         slabs = [
             Polynomial(a.t, a.t_end, a.tau, a.start, a.x, a.scheme, a.altered_by) for a in advances
         ]
-        slabs[0] = dataclasses.replace(slabs[0], t=self.t, exact_start=exact_start)
+        causes = slabs[0].altered_by + ("a move of the start",) * was_moved
+        slabs[0] = dataclasses.replace(
+            slabs[0], t=self.t, exact_start=exact_start, altered_by=causes
+        )
         if reached == target != end and same_instant(end, jump, scale):
             slabs[-1] = dataclasses.replace(slabs[-1], end=end)
         entry = advances[0].entry
@@ -217,6 +221,17 @@ class Run:
             self.stopped_by = event
             raise _StoppedAtStart
         return advances, event
+
+    def _was_moved_unasked(self, first: Array) -> bool:
+        """Whether the check of the start has moved it by enough to warn."""
+        system, layout = self.system, self.system.layout
+        if self.settings.project_start or system.projects_start:
+            return False
+        move = (self.state[: layout.size] - first) * layout.differential[: layout.size]
+        if system.constraints is not None:
+            move[system.constraints.fixed] = 0.0
+        moves, sizes = layout.peaks(move, first)
+        return bool((moves > start._SILENT * sizes).any())
 
     def _first_state(self, span: float) -> Array:
         """Reduced parts keep their boundary apart, so the data is judged on the whole fields."""
