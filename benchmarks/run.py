@@ -170,6 +170,10 @@ def gradient(*files):
     script("gradient.py")
 
 
+def obstacle(*files):
+    script("obstacle.py")
+
+
 def scaling(*files):
     for case in ("fixed", "multigrid", "weak"):
         script("scaling.py", case)
@@ -186,7 +190,7 @@ def indicator(*files):
 
 CASES = [peers, unrolled, accuracy, degree, wave, ranks, circuit, stiff, families, residual]
 CASES += [multigrid, reduction, indicator, traffic, endurance, mumps, scaling, corners]
-CASES += [spectra, gradient]
+CASES += [spectra, gradient, obstacle]
 
 if __name__ == "__main__":
     by_name = {case.__name__: case for case in CASES}

@@ -37,7 +37,8 @@ _NEIGHBOURS = 8
 _SLIVER = 1e-2
 _OUTSIDE = (
     "Trial states have left the domain of H or of another term, as c < 0 does that of ln(c). "
-    "Continue the term smoothly beyond the edge of its domain."
+    "Continue the term smoothly beyond the edge of its domain, or keep the field inside it with "
+    "`bounds`."
 )
 
 
