@@ -219,6 +219,10 @@ def adaptive():
     return spinodal([0, 500], rtol=1e-2)
 
 
+def accurate():
+    return spinodal([0, 50], rtol=1e-5)
+
+
 def singular():
     model, _ = reproduce_paper.doubly_nonlinear(1.5, 3, 50)
     return ebm.solve(model, np.linspace(0, 0.1, 61), degree=2).stats
@@ -234,7 +238,7 @@ def below_round_off():
     [
         ("nonlinear.anderson.Anderson.next", lambda _, x, step: x + step, fixed, "iterations"),
         ("nonlinear.predictor._DEPTH", 0, singular, "iterations"),
-        ("slab.tables.extrapolation", lambda k, ratio: np.eye(k), adaptive, "iterations"),
+        ("slab.tables.extrapolation", lambda k, ratio: np.eye(k), accurate, "iterations"),
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
         ("stepping.control._EASY", 1000, adaptive, "factorizations"),
         ("stepping.adaptive.NOISE_MARGIN", 0, below_round_off, "steps"),
