@@ -201,7 +201,7 @@ class AdaptiveSteps:
             size = max(
                 size, layout.peaks(trial.data_error / (by_group[layout.group] + floor)).max()
             )
-        by_entry = is_state * np.minimum(np.maximum(found, floor / NOISE_MARGIN), allowed + floor)
+        by_entry = is_state * np.minimum(found, allowed + floor)
         return _Error(size, by_entry, weights, fast, end, cause)
 
     def _meets_ringing(self, x: Array, error: _Error, cost: Cost) -> bool:
