@@ -75,6 +75,21 @@ def test_facet_terms_and_a_port_that_depends_on_the_state():
     assert set(compare(model, [u], modes=4)[2].weights) == {"energy", "r", "port wall"}
 
 
+def test_z2_with_moving_data_and_a_port_that_depends_on_the_state():
+    domain = square(6)
+    u, t = function(domain, values=lambda x: 1 + 0.3 * x[0] * x[1]), fem.Constant(domain, 0.0)
+    moving = 1 + ufl.SpatialCoordinate(domain)[1] ** 2 * ufl.sin(3 * t)
+    model = ebm.Model(
+        z2=u,
+        energy=(u**2 / 2 + u**4 / 4) * dx,
+        r=lambda e, phi: 0.1 * inner(grad(e[u]), grad(phi[u])) * dx,
+        ports={"heat": ebm.Port(lambda a, phi: a * u * phi[u] * dx, 1.0)},
+        bcs={u: ebm.Dirichlet(moving, boundary(domain, lambda x: x[0] < 1e-9))},
+        t=t,
+    )
+    compare(model, [u], modes=8, rtol=1e-5)
+
+
 def test_edge_elements():
     element = basix.ufl.element("N1curl", "triangle", 2)
     a = function(square(6), element, values=lambda x: [np.sin(3 * x[1]), x[0] ** 2])

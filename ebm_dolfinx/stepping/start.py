@@ -124,6 +124,9 @@ def with_efforts(system: System, state: Array, t: float) -> Array:
     )
     for pair in zip(own, efforts, strict=True):
         rows, columns = (part_of(layout, np.arange(s.start, s.stop)) for s in pair)
+        if not rows.is_like(columns):
+            # A hyper-reduced model's boundary data may have more modes than its effort.
+            continue
         projection, _ = mass_solve(layout, coupling, (rows, columns), gradient[0, rows.owned])
         state[columns.owned] = np.nan_to_num(projection, posinf=0.0, neginf=0.0)
     return state
