@@ -168,7 +168,7 @@ class Run:
             first = self._first_state(span)
             self.state, x = agreed(system, lambda: integrator.prepare(first, self.t, span))
             self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
-            was_moved = self.settings.store and self._was_moved_unasked(first)
+            was_moved = bool(self.settings.store) and self._was_moved_unasked(first)
             self._write_is_due |= bool(self._observers)
             record.begin(self.t, self.energy, self._observe(self.t))
         t = self._solved_to
