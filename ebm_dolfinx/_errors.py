@@ -21,7 +21,7 @@ class StructureError(EBMError):
 
 
 class ConvergenceError(EBMError):
-    """A slab could not be solved. The fields keep the last good state.
+    """A time step (slab) could not be solved. The fields keep the last good state.
 
     Attributes:
         t: The time at which the failed slab starts.

@@ -68,17 +68,17 @@ def solve(
         callback: Called on every rank with the `Step` after each slab. If it returns True on any
             rank, the run stops there.
         output: Fields to write for ParaView.
-        checkpoint: A file to write now and then, at the end, and on any exception. SIGTERM and
-            Ctrl-C then drop the slab at hand, write it, and raise `SystemExit` or
+        checkpoint: A file to write periodically, at the end, and on any exception. SIGTERM and
+            Ctrl-C then drop the current slab, write it, and raise `SystemExit` or
             `KeyboardInterrupt`.
         checkpoint_every: A number of steps, or a span of wall-clock time.
-        resume: Whether to go on from `checkpoint`, if it exists. Otherwise an earlier run's
+        resume: Whether to restart from `checkpoint`, if it exists. Otherwise an earlier run's
             checkpoint and output are set aside under names that end in ".previous".
         progress: Whether to report on standard error. By default only long runs do.
         until: Functionals by name, as for `observe`, each of which gives one number. The run ends
             at the time where one of them first falls to zero from above.
         after: An earlier run, of any model, that ends where `times` begin. The result continues
-            its ledger, with the change of H between the two booked as "changes".
+            its ledger, with the change of H between the two recorded as "changes".
 
     Raises:
         ConvergenceError: If a slab cannot be solved. Like any other exception that ends the run,

@@ -23,13 +23,13 @@ class Stepper:
     in a `with` block, or call `close`, to free its PETSc objects at once.
 
     Args:
-        model: The model. Its fields hold the start, and the state after each step.
+        model: The model. Its fields hold the initial condition, and the state after each step.
         t0: The start time. The default is the value of the model's `t`, or else 0.
         degree: The polynomial degree k in time, from 1 to 10. Odd degrees suit constraints best.
         damping: From 0, the paper's scheme of order 2k at the nodes, to 1, which is L-stable and
-            of order 2k - 1. What it takes is booked as the loss "damping". By default fixed steps
-            are undamped, and adaptive ones are damped only while they ring, at a loss of at most
-            1% of r's.
+            of order 2k - 1. The energy that it removes is recorded as the loss "damping". By
+            default fixed steps are undamped, and adaptive ones are damped only while they ring, at
+            a loss of at most 1% of r's.
         rtol, atol: With either, steps adapt. The error that a step leaves in each z1 and z2
             field is kept below `atol + rtol * size`. Without `atol`, `size` is the largest
             magnitude that the field has had; with it, the present one, and for a lumped or matrix
@@ -41,12 +41,14 @@ class Stepper:
         store: Whether to keep the whole trajectory in the solution.
         observe: UFL functionals of the fields, probes, or Python functions of no argument that
             give a number, by name. Their values at each time are in `observed`.
-        check_start: Whether to check the start against the model's constraints, and compute z3
-            there. That costs up to one factorisation, or several if constraints hide behind others.
-        project_start: Whether to move the start onto the constraints and the Dirichlet data,
-            however far that is.
-        iterative: Whether to use Krylov and multigrid in place of factorisations. By default
-            they are used if, by an estimate, factors would be slower or would not fit the memory.
+        check_start: Whether to check the initial condition against the model's constraints, and
+            compute a consistent z3. That costs up to one LU factorisation, or several if there are
+            hidden constraints.
+        project_start: Whether to project the initial condition onto the constraints and the
+            Dirichlet data, however far it is from them.
+        iterative: Whether to use a Krylov method with a multigrid preconditioner in place of LU
+            factorisation. By default it is used if LU is estimated to be slower or not to fit in
+            memory.
         petsc_options: Options for the SNES and its KSP. Those that begin with "spatial_" go to
             the solver of spatial size. The command line overrides them.
         petsc_options_prefix: A prefix for all these options in PETSc's database.
@@ -122,7 +124,7 @@ class Stepper:
 
     @single_threaded
     def step(self, dt: float) -> Step:
-        """Advance by one slab: of length `dt`, or at most that if steps adapt or an input jumps.
+        """Take one time step: of length `dt`, or at most that if steps adapt or an input jumps.
 
         Raises:
             ConvergenceError: If the slab cannot be solved. The stepper stays as it was, and can

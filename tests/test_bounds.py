@@ -240,7 +240,7 @@ def test_start_outside_the_bounds():
     with pytest.raises(ebm.EBMError, match=r"'u' is outside its bounds.*project_start"):
         ebm.solve(model, [0, 0.1])
     u.x.array[:] = 0.25 - 0.201 * x * (1 - x)
-    with pytest.warns(ebm.EBMWarning, match=r"outside its bounds.*has been moved"):
+    with pytest.warns(ebm.EBMWarning, match=r"outside its bounds.*has been projected"):
         solution = ebm.solve(model, [0, 0.1])
     assert not solution.supplied_by["bounds"].any()
 
@@ -332,7 +332,7 @@ def test_bad_bounds_of_a_field():
 def test_fixed_step_that_crawls_ends_at_a_kink_and_warns_elsewhere():
     fast = Effort(0.0, 1.0, 100)
     fast.note(0.5, 700, meets_kinks=True)
-    with pytest.raises(SlabFailure, match=r"crawl along a kink.*`bounds`"):
+    with pytest.raises(SlabFailure, match=r"stagnate at a kink.*`bounds`"):
         fast.note(0.501, 1300, meets_kinks=True)
     smooth = Effort(0.0, 1.0, 100)
     smooth.note(0.001, 700, meets_kinks=False)

@@ -262,7 +262,7 @@ def other_start(cured):
     return reduced_error(heat(u), u, cosines(u, 1, 2 if cured else 3))
 
 
-@cure("has left what it was trained for")
+@cure("has left its training range")
 def other_input(cured):
     u = function(domain := line(), values=lambda x: np.cos(np.pi * x[0]))
     load = ufl.cos(2 * np.pi * ufl.SpatialCoordinate(domain)[0])

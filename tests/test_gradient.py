@@ -413,7 +413,7 @@ def test_nonlinear_constraint(damping):
     solution = check(case._replace(wrt=[weight, pace]), damping=damping)
     q.x.array[:], p.x.array[:] = (0.6, -0.8), (1.0, 0.0)
     solution = ebm.solve(model, solution.t, store=True, project_start=True)
-    with pytest.raises(ebm.EBMError, match="move of its start"):
+    with pytest.raises(ebm.EBMError, match="may have projected its initial condition"):
         ebm.gradient(solution, [weight], energy=1)
 
 

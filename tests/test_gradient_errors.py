@@ -69,7 +69,7 @@ def test_bad_wrt(rod):
     for wrt, message in [
         (rod.k, "must be a list"),
         ([0.3], "holds 0.3"),
-        ([fem.Constant(rod.domain, 0.3)], "stands in no form"),
+        ([fem.Constant(rod.domain, 0.3)], "appears in no form"),
     ]:
         with pytest.raises(ebm.EBMError, match=message):
             ebm.gradient(solution, wrt, energy=1)
@@ -141,9 +141,9 @@ def test_jump_of_dirichlet_data(rod):
 def test_start_that_was_moved_with_a_warning():
     j = [[0, 0, 1], [0, 0, -1], [-1, 1, 0]]
     model = ebm.MatrixModel(z2=[1, 1.001], z3=[0], energy=np.eye(2), j=j, r=np.diag([1, 0, 0]))
-    with pytest.warns(ebm.EBMWarning, match="has been moved"):
+    with pytest.warns(ebm.EBMWarning, match="has been projected"):
         solution = ebm.solve(model, [0, 0.1], store=True)
-    with pytest.raises(ebm.EBMError, match="a move of the start"):
+    with pytest.raises(ebm.EBMError, match="a projection of the initial condition"):
         ebm.gradient(solution, ["z2"], energy=1)
 
 
@@ -164,7 +164,7 @@ def test_invariants_move_and_kink():
     options = {"z2": z, "j": lambda e, phi: ufl.dot(ufl.cross(z, e[z]), phi[z]) * dx}
     smooth, kinked = ufl.dot(z, inertia) ** 2 * dx, (ufl.dot(z, inertia) + abs(z[1])) * dx
     for cause, model in {
-        "an invariant's move": ebm.Model(
+        "a projection onto an invariant": ebm.Model(
             energy=smooth + z[0] ** 4 * dx, invariants={"spin": ufl.dot(z, z) ** 2 * dx}, **options
         ),
         "a kink of H": ebm.Model(energy=kinked, **options),

@@ -29,7 +29,7 @@ def trained(case, rtol, **options):
 def test_a_run_that_does_not_set_its_start(case, monkeypatch):
     waves = iter(range(1, 100))
     monkeypatch.setattr(case, "start", lambda x: [0.5 + 0.2 * np.cos(np.pi * next(waves) * x)])
-    with pytest.warns(ebm.EBMWarning, match="'u' starts elsewhere.*Let `run` set every field"):
+    with pytest.warns(ebm.EBMWarning, match="'u' has another initial.*Let `run` set every field"):
         trained(case, 1e-3)
     monkeypatch.undo()
     trained(case, 1e-3)

@@ -168,12 +168,14 @@ def test_hopeless_solve_gives_up_early_and_factors_take_over_if_they_fit(monkeyp
     domain = square(34)
     hopeless = with_pressure_form(lambda m: ufl.exp(30 * ufl.SpatialCoordinate(m)[0] - 15))
     _, expected = run(flow, domain)
-    with pytest.warns(ebm.EBMWarning, match="factorised, since the Krylov solver did not converge"):
+    with pytest.warns(
+        ebm.EBMWarning, match="LU factorisation, since the Krylov solver did not converge"
+    ):
         stats, found = run(hopeless, domain, iterative=True, check_start=False)
     assert stats["krylov_iterations"] < 400
     assert peak(found - expected) < 1e-9 * peak(expected)
     monkeypatch.setattr(capacity, "memory", lambda: 1e6)
-    with pytest.raises(ebm.ConvergenceError, match=r"residual was left.*would not fit the memory"):
+    with pytest.raises(ebm.ConvergenceError, match=r"residual was left.*would not fit in memory"):
         run(hopeless, domain, iterative=True, check_start=False)
 
 

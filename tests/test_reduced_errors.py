@@ -22,7 +22,7 @@ def judged(family, model, parameter):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solution = family.run(model, parameter)
-    warned = any("has left what it was trained for" in str(w.message) for w in caught)
+    warned = any("has left its training range" in str(w.message) for w in caught)
     exact = family.run(family.model, parameter)
     return solution.error_indicator, family.error(solution, exact), warned
 

@@ -42,7 +42,7 @@ def judged(case, scales, modes, is_sampled, knob, times):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solution = case.run(reduced, knob, times)
-    return solution, any("has left what it was trained for" in str(w.message) for w in caught)
+    return solution, any("has left its training range" in str(w.message) for w in caught)
 
 
 @pytest.mark.parametrize("seed", range(DRAWS))

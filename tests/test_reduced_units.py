@@ -14,7 +14,7 @@ from ebm_dolfinx.reduction import indicator, sampled_system, spot_check
 from ebm_dolfinx.storage import container
 
 pytestmark = pytest.mark.parallel
-LEFT = "has left what it was trained for"
+LEFT = "has left its training range"
 
 
 @pytest.mark.parametrize("kind", [Plate, PhaseField, Wave, Bar, Flow])

@@ -26,12 +26,17 @@ _SAMPLES = 50
 _NUDGE = 1e-6
 
 _CURES = {
-    "a move of the start": "Start on the constraints, as from the state that this run found",
+    "a move of the start": "Use a consistent initial condition, such as the one this run found",
     "a kink of H": "Smooth the kink",
     "an invariant's move": "Build the model without `invariants`",
     "a jump of Dirichlet data": "Ramp the data over a short time, or impose it through a Port",
     "an event": "Solve again on `sol.t` without `until`, which holds the end time fixed",
     "an active bound": "Replace the bound by a smooth penalty in H",
+}
+#: Solution files store the causes, so those keep their wording. Messages use this one.
+_DESCRIPTIONS = {
+    "a move of the start": "a projection of the initial condition",
+    "an invariant's move": "a projection onto an invariant",
 }
 
 
@@ -109,15 +114,15 @@ def stored_run(solution: Solution) -> tuple[System, list[Polynomial]]:
     for slab in slabs:
         for cause in slab.altered_by:
             raise EBMError(
-                f"The slab from t = {slab.t:g} has met {cause}, which is not differentiated. "
-                f"{_CURES.get(cause, 'Avoid that')}."
+                f"The slab from t = {slab.t:g} involves {_DESCRIPTIONS.get(cause, cause)}, which "
+                f"is not differentiated. {_CURES.get(cause, 'Avoid that')}."
             )
     if (bounds := system.bounds) is not None:
         with keeping_time(system), slabs[0].conditions.restored():
             (lower, upper), start = bounds.at(slabs[0].t)[:2], slabs[0].start[: system.layout.size]
         if anywhere(system.comm, ((start <= lower) | (start >= upper)).any()):
             raise EBMError(
-                "The start lies on an active bound, where the run has no derivative. "
+                "The initial condition lies on an active bound, where the run has no derivative. "
                 f"{_CURES['an active bound']}."
             )
     edits = [_is_edited(system, *pair) for pair in itertools.pairwise(slabs)]
@@ -149,8 +154,8 @@ def split_wrt(
         if any(_is_field(item, field) for field in fields):
             if _kind(item, fields, components) == "z3":
                 raise EBMError(
-                    f"'{item}' is in z3, which has no start value: it follows from z1 and z2. "
-                    "Leave it out of `wrt`."
+                    f"'{item}' is in z3, which has no initial condition: it follows from z1 and "
+                    "z2. Leave it out of `wrt`."
                 )
             starts.append(item)
             continue
@@ -166,9 +171,9 @@ def split_wrt(
             raise EBMError("`wrt` holds the model's time. The steps are held fixed: leave it out.")
         if owner_of(item, read) is None:
             raise EBMError(
-                f"'{item}' in `wrt` stands in no form, Dirichlet data or observed functional of "
+                f"'{item}' in `wrt` appears in no form, Dirichlet data or observed functional of "
                 "this run. A Python function hides it: write that as a UFL expression. If it only "
-                "made the start, differentiate by the field."
+                "set the initial condition, differentiate by the field."
             )
         parameters.append(item)
     return parameters, starts

@@ -115,7 +115,7 @@ class Equations:
     def _require_exact(self, terminal: Any, label: str) -> None:
         if owner_of(terminal, self._component.sampled) is not None:
             raise EBMError(
-                f"{label} stands in a term that the hyper-reduced model samples, which is "
+                f"{label} appears in a term that the hyper-reduced model samples, which is "
                 "differentiated only by the state. Differentiate a run of the model that `reduce` "
                 "gave."
             )

@@ -39,8 +39,8 @@ def gradient(
 
     Args:
         sol: A run that was solved with `store=True`.
-        wrt: Constants, coefficient Functions, and z1 or z2 fields, which stand for their values at
-            the start. A field of a `MatrixModel` is given by its name.
+        wrt: Constants, coefficient Functions, and z1 or z2 fields, which stand for their initial
+            conditions. A field of a `MatrixModel` is given by its name.
         energy: The weights of `sol.energy`: a number for all times, or an array of its shape.
         observed, supplied_by, dissipated_by: By name, the same for these records.
 

@@ -82,10 +82,10 @@ class CheckedStart:
             own.holds_parameters(J, affine) for own, affine in parts
         ):
             raise EBMError(
-                "This run may have made a move of its start onto the constraints, which is not "
-                "differentiated where j holds them nonlinearly or holds a parameter of `wrt`. "
-                "Solve a model that is not reduced from a consistent start, such as the one that "
-                "this run found, without project_start=True."
+                "This run may have projected its initial condition onto the constraints, which is "
+                "not differentiated where they are nonlinear in j or j contains a parameter of "
+                "`wrt`. Solve the full model from a consistent initial condition, such as the one "
+                "that this run found, without project_start=True."
             )
 
     def _steps(self) -> list[Polynomial]:
@@ -100,8 +100,8 @@ class CheckedStart:
                     x = solver.solve(Attempt([x]))
                 except SlabFailure as failure:
                     raise EBMError(
-                        f"The check of the start cannot be differentiated: {failure.reason}. "
-                        "Solve from a consistent start with check_start=False."
+                        "The consistency check of the initial condition cannot be differentiated: "
+                        f"{failure.reason}. Solve from a consistent one with check_start=False."
                     ) from None
                 local = slab.layout.with_ghosts(x)
                 steps.append(Polynomial(t, t + step, step, state, local, slab.scheme))

@@ -194,7 +194,7 @@ class _Search:
             with self._solver.snes.user_options():
                 corrections = [weights * self._solver.linear.solve(each) for each in residuals]
             if turns(corrections, weights * (x - guess)):
-                raise SlabFailure("each step leaps over a nearer state")
+                raise SlabFailure("each step overshoots a nearer steady state")
 
     def _sizes(self, state: Array) -> Array:
         """For each owned unknown: that of its field, or its own if it is a quantity apart."""

@@ -98,7 +98,8 @@ class Linearization:
     def transfer_function(self, s: npt.ArrayLike) -> npt.NDArray[Any]:
         """For m complex numbers `s`, an array of shape (m, outputs, inputs).
 
-        The response to an angular frequency w is that at s = 1j * w. Each s takes a factorisation.
+        The response to an angular frequency w is that at s = 1j * w. Each s takes an LU
+        factorisation.
         """
         pencil, points = self._with_ports(), _complex_numbers("s", s)
         values = np.empty((len(points), len(self.ports), len(self.ports)), complex)

@@ -255,11 +255,11 @@ class LinearSolver:
         if not self.may_factorise:
             raise SlabFailure(f"{reason}; {cure}, or pass iterative=False")
         if not factors_fit(self._slab.system, self._slab.k):
-            raise SlabFailure(f"{reason}, and factors would not fit the memory; {cure}")
+            raise SlabFailure(f"{reason}, and an LU factorisation would not fit in memory; {cure}")
         self._close_preconditioners()
         self._iterative = False
         self._make_preconditioner()
-        warn(f"From now on a matrix is factorised, since {reason}. To avoid that, {cure}.")
+        warn(f"Switching to LU factorisation, since {reason}. To avoid that, {cure}.")
 
     def _stage(self, rhs: Array, weights: Array) -> Array:
         """A solve of spatial size; if need be, as the slab's solve along an eigenvector of A."""

@@ -28,8 +28,8 @@ def field_bounds(bounds: Any, rate_bounds: Any, workspace: Workspace) -> Bounds 
             if block is None or layout.blocks[block].kind == "z3":
                 raise EBMError(
                     f"'{field}' has bounds, but is not a z1 or z2 field of the model. Bound a "
-                    "whole field that stores energy; a Function as the bound can spare some parts "
-                    "by infinite values."
+                    "whole field that stores energy; to leave some parts free, give a Function "
+                    "with infinite values there as the bound."
                 )
             if not _is_nodal(field.function_space):
                 raise EBMError(
@@ -61,13 +61,14 @@ def require_compatible(system: System) -> None:
     operators, data = system.operators(), system.constraints
     if BOUNDS in (*operators.losses, *operators.ports, *(data.names if data else ())):
         raise EBMError(
-            f"The ledger books the work of bounds as '{BOUNDS}'. Give the loss, port or Dirichlet "
-            "data of that name another."
+            f"The ledger records the work of bounds as '{BOUNDS}'. Give the loss, port or "
+            "Dirichlet data of that name another."
         )
     if system.invariants():
         raise EBMError(
-            "A model cannot have both bounds and named `invariants`, since the move onto those "
-            "could leave the bounds. Linear invariants, such as mass, hold without being named."
+            "A model cannot have both bounds and named `invariants`, since the projection onto "
+            "those could violate the bounds. Linear invariants, such as mass, hold without being "
+            "named."
         )
 
 

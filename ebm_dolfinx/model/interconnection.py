@@ -51,7 +51,7 @@ def interconnect(
             the second's gains "_2".
         j, r, constraint: Matrices with two columns, which act on each component alike, or with a
             column for each component of y. j must be skew, and r positive semi-definite.
-            r is booked as the loss "joint", and the models' own losses are named like the ports.
+            r is recorded as the loss "joint", and the models' own losses are named like the ports.
     """
     systems = system_of(first), system_of(second)
     pairs: list[Any] = [ports] if ports and isinstance(ports[0], str) else list(ports)
@@ -98,7 +98,7 @@ def _require_independent(systems: Sequence[System], fields: Sequence[Sequence[An
             if owner_of(parameter, systems[1 - side].clocks()) is not None:
                 raise EBMError(
                     f"The {which} model holds the other's time Constant as a parameter, which "
-                    "stands still within a step. Pass it as `t=` to both."
+                    "is frozen within a step. Pass it as `t=` to both."
                 )
 
 

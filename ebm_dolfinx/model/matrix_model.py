@@ -38,7 +38,7 @@ class MatrixModel(BaseModel):
         z1, z2, z3: The initial values.
         j, r: A matrix, or a function of `(z, e)`. The function may come in a tuple with its
             Jacobian by e, and then that by z. Those left out are found by differences. r may
-            also map names to such losses, which the ledger then books one by one.
+            also map names to such losses, which the ledger then records one by one.
         ports: The inputs, by name. Each g is a matrix, a vector, or a function of z.
         check_structure: Whether to test j and r.
         bounds, rate_bounds: For "z1" or "z2", `(lower, upper)` as in `Model`. Each is None, a

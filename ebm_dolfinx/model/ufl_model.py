@@ -42,17 +42,17 @@ class Model(BaseModel):
 
         (dH/dz1, dz2/dt, 0) = j(e) - r(e) + g(z) u.
 
-    The fields carry the initial value in and the current state out.
+    The fields carry the initial condition in and the current state out.
 
     Args:
         energy: The functional H of the z1 and z2 fields. If it holds `t`, the work of that
-            change is booked as the supply "time".
+            change is recorded as the supply "time".
         z1, z2, z3: A Function or a sequence of Functions each.
         j: The conservative operator: maps `(e, phi)` to a form, where `e[f]` is the effort of
             field f and `phi[f]` its test function. Writing `f` itself makes it depend on the
             state. It must satisfy <j(e), e> = 0.
         r: The dissipative operator, likewise, with <r(e), e> >= 0. Or a mapping from names to
-            such losses, which the ledger then books one by one.
+            such losses, which the ledger then records one by one.
         ports: The inputs, by name.
         bcs: For each field, a `fem.DirichletBC`, a `Dirichlet`, or a list of them.
         t: The Constant that stands for time in the forms. The solver sets it.

@@ -116,7 +116,7 @@ class ActiveSetSolver(SlabSolver):
         self._releases += is_released
         if anywhere(slab.layout.comm, (self._releases > _MOST_RELEASES).any()):
             kind = DegreeTooHigh if slab.k > 1 else SlabFailure
-            raise kind("the set of active bounds does not settle")
+            raise kind("the set of active bounds does not converge")
         return np.where(is_released, 0, side).astype(np.int8)
 
     def _require_lawful(self, x: Array, reactions: Array, noise: Array) -> None:

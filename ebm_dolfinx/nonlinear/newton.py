@@ -70,7 +70,7 @@ def newton(
                 norm.residual_noise[:] = norm.slab.layout.peaks(residual)[0]
                 return x if move is None else move.to.x
             if move is None:
-                raise SlabFailure("no damping of Newton's method brings it closer")
+                raise SlabFailure("the line search of Newton's method makes no progress")
         x, residual = move.to
         residuals.append(residual)
         equations.count_iteration()

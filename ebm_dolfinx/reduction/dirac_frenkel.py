@@ -237,7 +237,7 @@ class _DataCheck:
         misfit_peak, size = largest(self._comm, np.array(peaks))
         if misfit_peak > 1e-8 * size:
             raise EBMError(
-                "The manifold does not keep to the Dirichlet data. It must take those values for "
+                "The manifold does not satisfy the Dirichlet data. It must take those values for "
                 "all coordinates, so the data must be steady; for other data use a basis."
             )
         return np.zeros((len(times), 0))

@@ -49,7 +49,7 @@ def greedy(
 
     Args:
         model: A `Model`.
-        run: `run(model, candidate)` sets the parameters and the start, and returns
+        run: `run(model, candidate)` sets the parameters and the initial condition, and returns
             `solve(model, ..., store=True)`. It is given the full model, or a reduced one.
         candidates: Whatever `run` takes, the same on every rank.
         rtol: The error to stay below, as `Solution.error_indicator` measures it.
@@ -159,7 +159,7 @@ class _Trials:
         name, lost = indicator.worst
         if system_of(rom).comm.bcast(lost > _CUT and lost * error > _ROUND_OFF):
             return (
-                f"'{name}' starts elsewhere than it did in the full run. Let `run` set every "
+                f"'{name}' has another initial condition than in the full run. Let `run` set every "
                 "field, the same way each time."
             )
         if settings.adaptive and error < (settings.rtol or math.inf):

@@ -178,7 +178,7 @@ class ErrorIndicator:
 
     def _advice(self, worst: int, share: float) -> str:
         message = (
-            f"The reduced model has left what it was trained for: '{self._quantities.names[worst]}'"
+            f"The reduced model has left its training range: '{self._quantities.names[worst]}'"
             f" is off by about {share:.0%} of its variation. Train on runs like this one, or take "
             "more modes."
         )

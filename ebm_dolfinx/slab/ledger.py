@@ -71,7 +71,7 @@ def supply_names(system: System) -> list[str]:
     boundaries = () if system.constraints is None else system.constraints.names
     names = [*system.operators().ports, *boundaries]
     if system.energy_reads_time and TIME in names:
-        raise EBMError(f"The ledger books the change of H with t as '{TIME}'. Rename that port.")
+        raise EBMError(f"The ledger records the change of H with t as '{TIME}'. Rename that port.")
     names += [BOUNDS] * (system.bounds is not None)
     return [*names, *[TIME] * system.energy_reads_time, CHANGES]
 

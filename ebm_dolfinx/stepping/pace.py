@@ -58,7 +58,7 @@ class Pace:
         stalls = self._slow_windows >= _PATIENCE and step < _VANISHING * elapsed
         if is_slow and (chatters or stalls):
             raise SlabFailure(
-                f"{outlook}, as when the solution blows up or the equations switch to and fro. "
+                f"{outlook}, as when the solution blows up or a term switches back and forth. "
                 "Smooth a discontinuous term, as with tanh(v / 1e-6) for sign(v)"
             )
         if self._slow_windows == _PATIENCE:
@@ -87,7 +87,7 @@ class Effort:
         self._t, self._iterations, spent = t, iterations, iterations - self._first
         if meets_kinks and needed > _DEAR:
             raise SlabFailure(
-                f"they crawl along a kink of H, and would need {needed:.0e} more iterations; write "
+                f"they stagnate at a kink of H, and would need {needed:.0e} more iterations; write "
                 "a stiff one-sided penalty as `bounds` or `rate_bounds`",
                 at_kink=True,
             )

@@ -89,8 +89,8 @@ class Resolution:
             cure += " If the fast motion is stiff and of no interest, pass damping=1."
         return (
             f"The steps do not resolve '{layout.group_names[int(ringing.argmax())]}': near "
-            f"t = {advance.t:g} it rings from step to step, by {ringing.max():.0%} of its swing. "
-            f"The balance holds, but the state may be far off. {cure}"
+            f"t = {advance.t:g} it rings from step to step, by {ringing.max():.0%} of its "
+            f"amplitude. The balance holds, but the state may be far off. {cure}"
         )
 
     def _kink(self, before: Advance | None, advance: Advance) -> Array | None:

@@ -25,7 +25,7 @@ __all__ = ["Polynomial", "Solution", "Step"]
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One accepted slab, as `Stepper.step` returns it and a callback gets it.
+    """One accepted time step (slab), as `Stepper.step` returns it and a callback gets it.
 
     Attributes:
         index: How many slabs the run has, this one included.
@@ -64,7 +64,7 @@ class Step:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """The ledger of a run of m slabs. It is the same on every rank.
+    """The ledger (energy balance) of a run of m slabs (time steps). The same on every rank.
 
     `print(solution)` gives a summary. With `store=True`, `solution(field, t)` gives the fields.
     A pickle holds the ledger alone; `save` keeps the fields too.

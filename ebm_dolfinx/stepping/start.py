@@ -105,7 +105,7 @@ def within_bounds(system: System, state: Array, t: float, project: bool) -> Arra
     jumps, *sizes = system.layout.peaks(moved - state, state, moved)
     if not project:
         fraction = jumps / (np.max(sizes, axis=0) + TINY)
-        _report(system, jumps, fraction, "is outside its bounds", "Start within them")
+        _report(system, jumps, fraction, "is outside its bounds", "Keep it within them")
     return np.asarray(moved)
 
 
@@ -240,7 +240,7 @@ def _by_short_steps(
             if (fraction * lasting).max() > _NO_JUMP:
                 if not project:
                     problem = "violates a constraint of the model"
-                    _report(system, jumps, fraction * lasting, problem, "Make the start consistent")
+                    _report(system, jumps, fraction * lasting, problem, "Make it consistent")
                 if fraction_of_dt > _STEPS[-1]:
                     limit, _, x, _ = _limit(solver, limit, t, step, dt)
                 return Start(limit, x)
@@ -303,10 +303,10 @@ def _prescribed(system: System, t: float, step: float, dt: float) -> Array:
 def _report(system: System, jumps: Array, fraction: Array, problem: str, cure: str) -> None:
     worst = int(fraction.argmax())
     message = (
-        f"The start of '{system.layout.group_names[worst]}' {problem}: it is off by "
+        f"The initial condition of '{system.layout.group_names[worst]}' {problem}: it is off by "
         f"{jumps[worst]:.3g}, which is {fraction[worst]:.1e} of its size."
     )
     if fraction[worst] > _MILD:
-        raise EBMError(f"{message} {cure}, or pass project_start=True to have it moved there.")
+        raise EBMError(f"{message} {cure}, or pass project_start=True to have it projected.")
     if fraction[worst] > _SILENT:
-        warn(f"{message} It has been moved there; project_start=True does so without a warning.")
+        warn(f"{message} It has been projected; project_start=True does so without a warning.")
