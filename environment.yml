@@ -9,6 +9,7 @@ dependencies:
   - petsc4py
   - slepc4py
   - mpich
+  - libblas=*=*openblas
   - numpy>=2
   - scipy>=1.12
   - threadpoolctl>=3.1
