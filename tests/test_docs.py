@@ -17,26 +17,54 @@ import ebm_dolfinx as ebm
 
 PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
 GALLERY = ROOT / "docs" / "gallery"
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+
+
+def blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def code(page, language="python"):
-    return "\n".join(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
+    return "\n".join(blocks(page, language))
 
 
-@pytest.mark.starts_mpirun
-@pytest.mark.parametrize("page", [p for p in PAGES if code(p)], ids=lambda page: page.stem)
-def test_code_runs_without_warnings(page, tmp_path):
+def run_page(page, ranks, folder):
     script = code(page)
     if not hasattr(io, "VTXWriter"):
         script = script.replace('.bp"', '.xdmf"')
     prelude = (
         "import warnings, ebm_dolfinx\nwarnings.simplefilter('error', ebm_dolfinx.EBMWarning)\n"
     )
-    ranks = 2 if "COMM_WORLD" in script else 1
-    output = run_python("-m", "mpi4py", "-c", prelude + script, ranks=ranks, cwd=tmp_path)
+    return run_python("-m", "mpi4py", "-c", prelude + script, ranks=ranks, cwd=folder)
+
+
+@pytest.mark.starts_mpirun
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if code(p) and p != TUTORIAL], ids=lambda page: page.stem
+)
+def test_code_runs_without_warnings(page, tmp_path):
+    output = run_page(page, 2 if "COMM_WORLD" in code(page) else 1, tmp_path)
     if page.stem == "README":
         assert float(re.search(r"max defect\s+(\S+)", output)[1]) < 1e-13
         assert (tmp_path / "balance.png").exists()
+
+
+@pytest.mark.starts_mpirun
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_tutorial_runs_and_prints_the_figures_that_it_quotes(ranks, tmp_path):
+    output = run_page(TUTORIAL, ranks, tmp_path)
+    figures = re.findall(r"(?:supplied|dissipated|membrane|adjoint) (-?\d\.\d+)", output)
+    assert len(figures) == 4
+    assert all(figure in TUTORIAL.read_text() for figure in figures), figures
+    assert (tmp_path / "tutorial.png").stat().st_size > 10000
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_no_python_block_escapes_the_tests(page):
+    """A fence without a language, or with another spelling of Python, would never be run."""
+    openings = re.findall(r"(?m)^[ >]*(?:```|~~~).*", page.read_text())[::2]
+    assert set(openings) <= {"```python", "```sh", "```bash", "```math", "```text"}
+    assert openings.count("```python") == len(blocks(page))
 
 
 @pytest.mark.parametrize(

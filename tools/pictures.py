@@ -1,10 +1,10 @@
-"""Rebuilds the gallery's pictures. Usage: tools/pictures.py [demo ...]
+"""Rebuilds the pictures of the gallery and the tutorial. Usage: tools/pictures.py [name ...]
 
-Each demo runs in full on 2 ranks, as a copy alone in an empty folder. What it prints holds the
-figures of its page.
+A name is that of a demo, or "tutorial". Each script runs in full on 2 ranks, as a copy alone in an
+empty folder. What it prints holds the figures of its page.
 """
 
-import shutil
+import re
 import subprocess
 import sys
 import tempfile
@@ -17,18 +17,28 @@ ROOT = Path(__file__).parents[1]
 COLOURS = 256
 
 
-def rebuild(demo):
+def source(name):
+    """The script, and the folder of its pictures."""
+    if name == "tutorial":
+        page = (ROOT / "docs" / "tutorial.md").read_text()
+        return "\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), ROOT / "docs"
+    return (ROOT / "demos" / f"{name}.py").read_text(), ROOT / "docs" / "gallery"
+
+
+def rebuild(name):
+    script, target = source(name)
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copy(ROOT / "demos" / f"{demo}.py", folder)
+        Path(folder, f"{name}.py").write_text(script)
         mpirun = Path(sys.executable).with_name("mpirun")
-        command = [mpirun, "-n", "2", sys.executable, "-m", "mpi4py", f"{demo}.py"]
+        command = [mpirun, "-n", "2", sys.executable, "-m", "mpi4py", f"{name}.py"]
         subprocess.run(command, cwd=folder, check=True)
-        for path in Path(folder).glob("results/*.png"):
+        for path in Path(folder).rglob("*.png"):
             picture = Image.open(path).convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE)
-            picture.save(ROOT / "docs" / "gallery" / path.name, optimize=True)
+            picture.save(target / path.name, optimize=True)
 
 
 if __name__ == "__main__":
-    for demo in sys.argv[1:] or sorted(path.stem for path in (ROOT / "demos").glob("*.py")):
-        print(f"== {demo}", flush=True)
-        rebuild(demo)
+    demos = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
+    for name in sys.argv[1:] or [*demos, "tutorial"]:
+        print(f"== {name}", flush=True)
+        rebuild(name)

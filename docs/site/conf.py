@@ -22,7 +22,7 @@ import ebm_dolfinx as ebm  # noqa: E402
 
 #: A page that is neither here nor linked from the gallery's index fails the build.
 NAVIGATION = {
-    "Start": ["installing", "models", "gallery/index", "recipes"],
+    "Start": ["tutorial", "installing", "models", "gallery/index", "recipes"],
     "Guide": ["time-stepping", "bounds", "studies", "periodic", "open-boundaries", "reduction"]
     + ["analysis", "gradients", "large-problems", "clusters"],
     "Background": ["method", "defect", "performance"],
