@@ -12,7 +12,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import dx, grad, inner
 
@@ -51,22 +51,9 @@ def run(p, q, n=48, end=10.0):
     return ebm.solve(model, [1, end], rtol=1e-3), z
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 if __name__ == "__main__":
     x, runs = np.linspace(0.5, 1, 25), {name: run(p, q) for name, (p, q) in CASES.items()}
-    cuts = {name: sample(z, x, 0.5) for name, (_, z) in runs.items()}
+    cuts = {name: ebm.probe(z, [(xi, 0.5) for xi in x])() for name, (_, z) in runs.items()}
     if MPI.COMM_WORLD.rank == 0:
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
@@ -75,7 +62,7 @@ if __name__ == "__main__":
             print(f"{name}: {runs[name][0]}")
             error = abs(cuts[name] - last).max() / last.max()
             print(f"largest error on the cut: {error:.1%} of the peak")
-            axes.plot(x, first, "k:", label="start")
+            axes.plot(x, first, "k:", label="initial condition")
             axes.plot(x, last, "k", label="exact, t = 10")
             axes.plot(x, cuts[name], "o", label="computed")
             axes.set(xlabel="x", title=f"z at y = 0.5, for p = {p}, q = {q}")

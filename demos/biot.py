@@ -13,7 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import div, ds, dx, grad, inner, sym
 
@@ -47,7 +47,7 @@ def run(n=40):
             m: ebm.Dirichlet(0.0, top),
         },
     )
-    # The load compresses the column before any fluid can leave: that is the projected start.
+    # The load compresses the column before any fluid can leave, so project the initial condition.
     return ebm.solve(model, TIMES, rtol=1e-5, project_start=True, store=True), m
 
 
@@ -61,23 +61,11 @@ def terzaghi(z, t):
     return 4 * undrained / np.pi * terms.sum(axis=0)
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 if __name__ == "__main__":
     solution, m = run()
     z = np.linspace(0, HEIGHT, 21)
-    pressures = {t: sample(solution(m, t), 0.5, z) / STORATIVITY for t in TIMES[1:]}
+    points = [(0.5, height) for height in z]
+    pressures = {t: ebm.probe(solution(m, t), points)() / STORATIVITY for t in TIMES[1:]}
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         error = max(abs(p - terzaghi(z, t)).max() for t, p in pressures.items())

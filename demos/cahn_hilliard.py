@@ -13,7 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import SpatialCoordinate, cos, dx, grad, inner
 
@@ -38,19 +38,6 @@ def run(n=64, end=0.02, eps=0.03, start=mixture):
     return ebm.solve(model, [0, end], rtol=1e-3), v
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 def growth_rates(n=64, eps=0.03, k=2 * np.pi, end=1e-3):
     """The rate at which a small ripple cos(k x) grows, and that of the linearised equation."""
     _, v = run(n, end, eps, start=lambda x: 1e-3 * np.cos(k * x[0]))
@@ -61,7 +48,8 @@ def growth_rates(n=64, eps=0.03, k=2 * np.pi, end=1e-3):
 
 if __name__ == "__main__":
     solution, v = run()
-    image = sample(v, *np.meshgrid(*[np.linspace(0, 1, 160)] * 2))
+    grid = np.dstack(np.meshgrid(*[np.linspace(0, 1, 160)] * 2))
+    image = ebm.probe(v, grid.reshape(-1, 2))().reshape(grid.shape[:2])
     rates = growth_rates()
     if MPI.COMM_WORLD.rank == 0:
         print(solution)

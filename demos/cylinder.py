@@ -18,7 +18,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicSpline
 from ufl import div, dot, dx, grad, inner
@@ -92,32 +92,20 @@ def run(cells=(8, 4, 7, 11), order=4, end=8.0, steps=160):
     return ebm.solve(model, np.linspace(0, end, steps + 1), observe=observe), v, p
 
 
-def sample(field, z):
-    """The field at the points x + iy, on every rank; -inf outside the mesh."""
-    domain = field.function_space.mesh
-    points = np.column_stack([np.real(z), np.imag(z), np.zeros(len(z))])
-    near = geometry.compute_collisions_points(geometry.bb_tree(domain, 2, padding=1e-9), points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values
-
-
 def figures(solution, p):
     """Those of REFERENCE. The peaks lie between the steps, so a spline finds them."""
     times = np.linspace(0, solution.t[-1], 10000)
     drag, lift = (CubicSpline(solution.t, solution.observed[f])(times) for f in ("drag", "lift"))
-    front, back = sample(p, [CENTRE - RADIUS, CENTRE + RADIUS])[:, 0]
+    front, back = ebm.probe(p, [(z.real, z.imag) for z in (CENTRE - RADIUS, CENTRE + RADIUS)])()
     return dict(zip(REFERENCE, (drag.max(), lift.max(), front - back)))
 
 
 if __name__ == "__main__":
     solution, v, p = run()
     found = figures(solution, p)
-    grid = np.linspace(0, LENGTH, 440) + 1j * np.linspace(0, HEIGHT, 82)[:, None]
-    speed = np.linalg.norm(sample(v, grid.ravel()), axis=1).reshape(grid.shape)
+    grid = np.dstack(np.meshgrid(np.linspace(0, LENGTH, 440), np.linspace(0, HEIGHT, 82)))
+    velocity = ebm.probe(v, grid.reshape(-1, 2), fill=np.nan)()
+    speed = np.linalg.norm(velocity.reshape(grid.shape), axis=2)
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         for name, value in REFERENCE.items():

@@ -13,7 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import dx, grad, inner
 
@@ -49,23 +49,11 @@ def interface_energy(n=200, eps=0.04):
     return ebm.solve(model, np.linspace(0, 0.5, 21), damping=1).energy[-1], np.pi * eps / 2
 
 
-def sample(field, x, y):
-    """The field at these points, on every rank."""
-    domain, points = (
-        field.function_space.mesh,
-        np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()]),
-    )
-    near = geometry.compute_collisions_points(geometry.bb_tree(domain, 2, padding=1e-9), points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found, values = np.flatnonzero(np.diff(cells.offsets)), np.full(x.size, -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]]).ravel()
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(x.shape)
-
-
 if __name__ == "__main__":
     solution, c = run()
-    image, energies = sample(c, *np.meshgrid(*[np.linspace(0, 1, 160)] * 2)), interface_energy()
+    grid = np.dstack(np.meshgrid(*[np.linspace(0, 1, 160)] * 2))
+    image = ebm.probe(c, grid.reshape(-1, 2))().reshape(grid.shape[:2])
+    energies = interface_energy()
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         print(f"the mass changes by {np.ptp(solution.observed['mass']):.0e}")

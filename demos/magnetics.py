@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import dx, grad, inner
 
@@ -69,25 +69,13 @@ def build(saturation=0.5, core_height=0.5, cells=(32, 32)):
     return ebm.interconnect(circuit, field, ("terminals", "coil")), A
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 def skin_effect():
     """A run with a linear core of full height, its complex amplitudes, and their closed form."""
     model, A = build(saturation=0.0, core_height=1.0, cells=(64, 1))
     solution = ebm.solve(model, np.linspace(0, 12, 12 * 12 + 1), store=True)
     x, times = np.array([0.55, 0.65, 0.75]), 11 + np.arange(12) / 12
-    amplitudes = sum(sample(solution(A, t), x, 0.5) * np.exp(-2j * np.pi * t) for t in times)
+    points = [(xi, 0.5) for xi in x]
+    amplitudes = sum(ebm.probe(solution(A, t), points)() * np.exp(-2j * np.pi * t) for t in times)
     depth = np.sqrt(2 * NU / (2 * np.pi * SIGMA))
     profile = np.sinh((1 + 1j) * (x - 0.5) / depth)
     return solution, amplitudes / amplitudes[-1], profile / profile[-1]
@@ -96,7 +84,8 @@ def skin_effect():
 if __name__ == "__main__":
     model, A = build()
     solution = ebm.solve(model, np.linspace(0, 1.4, 57))
-    image = sample(A, *np.meshgrid(*[np.linspace(0, 1, 160)] * 2))
+    grid = np.dstack(np.meshgrid(*[np.linspace(0, 1, 160)] * 2))
+    image = ebm.probe(A, grid.reshape(-1, 2))().reshape(grid.shape[:2])
     _, found, expected = skin_effect()
     if MPI.COMM_WORLD.rank == 0:
         print(solution)

@@ -2,7 +2,7 @@
 
     sigma dA/dt + curl((1 + beta |B|^2) B) = J,    B = curl A,    div A = 0 in the air
 
-z1 = A. In the air nothing fixes the gradient part of A, so a multiplier z3 = p holds the gauge.
+z1 = A. In the air nothing fixes the gradient part of A, so a multiplier z3 = p enforces the gauge.
 
     H = integral of |B|^2 / 2 + beta |B|^4 / 4
     j = grad p . phi_A - dA/dt . grad phi_p,    r = sigma dA/dt . phi_A,    g = J . phi_A

@@ -6,7 +6,7 @@ z2 = (q, p).
 
     H = (p^2 + (a - 2 b cos 2t) q^2) / 2,    j = e_p phi_q - e_q phi_p,    r = 0,    g = 0
 
-H holds t, and the work of the pump is the supply "time". With a at the characteristic value
+H depends on t, and the work of the pump is the supply "time". With a at the characteristic value
 a_1(b), the solution from (1, 0) is Mathieu's function ce_1, which SciPy has.
 """
 

@@ -54,7 +54,8 @@ if __name__ == "__main__":
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         print(f"drift of H {np.ptp(solution.energy):.0e}, of the length {abs(stretch).max():.0e}")
-        print(f"distance from the start after 100 periods: {np.linalg.norm(path[-1] - [1, 0]):.0e}")
+        distance = np.linalg.norm(path[-1] - [1, 0])
+        print(f"distance from the initial position after 100 periods: {distance:.0e}")
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
         for x, y in path[-21:]:

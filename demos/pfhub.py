@@ -13,7 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import dx, grad, inner
 
@@ -58,22 +58,10 @@ def run(n=48, end=1000):
     return solution, c, dict(zip(times[1:], np.interp(times[1:], solution.t, solution.energy)))
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 if __name__ == "__main__":
     solution, c, energies = run()
-    image = sample(c, *np.meshgrid(*[np.linspace(0, 200, 160)] * 2))
+    grid = np.dstack(np.meshgrid(*[np.linspace(0, 200, 160)] * 2))
+    image = ebm.probe(c, grid.reshape(-1, 2))().reshape(grid.shape[:2])
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         for t, energy in energies.items():

@@ -1,6 +1,6 @@
 """Draws every figure of section 4 of Altmann, Karsai and Schulze, arXiv:2507.21552.
 
-With --quick it takes coarser and shorter runs. Under mpirun, the ranks share out the figures.
+With --quick it takes coarser and shorter runs. Under mpirun, the ranks divide the figures.
 
 `circuit`, `cahn_hilliard` and `doubly_nonlinear` return a model and its fields. With
 `manufactured=True`, an extra port makes a known function of time the exact solution of the

@@ -16,7 +16,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import dx
 
@@ -34,7 +34,7 @@ def start(x):
 
 
 def run(crossings=100, steps_per_crossing=64):
-    """The solution, and |psi| along the line at the start and at the end."""
+    """The solution, and |psi| along the line at the initial and the final time."""
     line = ebm.periodic_mesh(mesh.create_interval(MPI.COMM_WORLD, 48, [0, LENGTH]), [[LENGTH]])
     V = fem.functionspace(line, ("Lagrange", 4))
     a, b = fem.Function(V, name="a"), fem.Function(V, name="b")
@@ -50,7 +50,7 @@ def run(crossings=100, steps_per_crossing=64):
 
     def profile():
         x = np.linspace(0, LENGTH, 481)
-        return x, np.hypot(sample(a, x), sample(b, x))
+        return x, np.hypot(ebm.probe(a, x)(), ebm.probe(b, x)())
 
     first = profile()
     times = np.linspace(0, crossings * LENGTH / SPEED, crossings * steps_per_crossing + 1)
@@ -64,19 +64,6 @@ def drifts(solution):
     }
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 if __name__ == "__main__":
     solution, first, last = run()
     if MPI.COMM_WORLD.rank == 0:
@@ -84,7 +71,7 @@ if __name__ == "__main__":
         print(f"height at the end: {last[1].max():.3f}")
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
-        left.plot(*first, label="start")
+        left.plot(*first, label="initial condition")
         left.plot(*last, label="after 100 crossings")
         left.set_yticks([0, 1, 2])
         for name, drift in drifts(solution).items():

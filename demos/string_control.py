@@ -77,7 +77,7 @@ if __name__ == "__main__":
     free, controlled, best = control()
     if MPI.COMM_WORLD.rank == 0:
         print(controlled)
-        print(f"{best.nfev} runs; H at the end over H at the start: {best.fun:.1e}")
+        print(f"{best.nfev} runs; final over initial H: {best.fun:.1e}")
         figure = Figure(figsize=(10, 3.2), layout="constrained")
         *maps, right = figure.subplots(1, 3)
         for axes, run, title in zip(maps, (free, controlled), ("u, free", "u, controlled")):

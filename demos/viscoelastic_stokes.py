@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import div, dx, grad, inner, sym
 
@@ -69,19 +69,6 @@ def run(n=16, end=2.0, steps=20):
     return ebm.solve(model, np.linspace(0, end, steps + 1)), (v, E, p), exact
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 def norm(f):
     return np.sqrt(MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(inner(f, f) * dx))))
 
@@ -91,7 +78,8 @@ if __name__ == "__main__":
     for n in counts:
         solution, fields, exact = run(n)
         errors.append([norm(field - value) for field, value in zip(fields, exact)])
-    speed = np.linalg.norm(sample(fields[0], *np.meshgrid(*[np.linspace(0, 1, 100)] * 2)), axis=2)
+    grid = np.dstack(np.meshgrid(*[np.linspace(0, 1, 100)] * 2))
+    speed = np.linalg.norm(ebm.probe(fields[0], grid.reshape(-1, 2))().reshape(grid.shape), axis=2)
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         figure = Figure(figsize=(9, 3.6), layout="constrained")

@@ -13,7 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from ufl import ds, dx
 
@@ -35,40 +35,25 @@ def build(beta, force, n=100):
     return model, u
 
 
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
-
-
 def standing_wave():
     """A linear run whose force drives the wave sin x cos t, and its largest error at t = 2."""
     model, u = build(0.0, lambda t: np.cos(1) * np.cos(t), n=20)
     u.interpolate(lambda x: np.sin(x[0]))
     solution, x = ebm.solve(model, np.linspace(0, 2, 21)), np.linspace(0, 1, 11)
-    return solution, abs(sample(u, x) - np.sin(x) * np.cos(2)).max()
+    return solution, abs(ebm.probe(u, x)() - np.sin(x) * np.cos(2)).max()
 
 
 if __name__ == "__main__":
     model, u = build(beta=2.0, force=lambda t: 0.2 * np.sin(np.pi * min(t, 1)) ** 4)
-    x, rows = np.linspace(0, 1, 100), []
-    solution = ebm.solve(
-        model, np.linspace(0, 5, 251), callback=lambda _: rows.append(sample(u, x))
-    )
+    x = np.linspace(0, 1, 100)
+    solution = ebm.solve(model, np.linspace(0, 5, 251), observe={"u": ebm.probe(u, x)})
     _, error = standing_wave()
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         print(f"largest distance from the linear standing wave: {error:.0e}")
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
-        figure.colorbar(left.pcolormesh(x, solution.t[1:], rows, cmap="RdBu_r"))
+        figure.colorbar(left.pcolormesh(x, solution.t, solution.observed["u"], cmap="RdBu_r"))
         left.set(xlabel="x", ylabel="t", title="u")
         ebm.plot_energy(solution, right)
         Path("results").mkdir(exist_ok=True)

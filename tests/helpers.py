@@ -9,7 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import cpp, fem, geometry, graph, mesh
+from dolfinx import cpp, fem, graph, mesh
 from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
@@ -79,19 +79,6 @@ def integral(form):
 
 def norm(expression):
     return np.sqrt(integral(inner(expression, expression) * dx))
-
-
-def sample(field, x, y=0.0, z=0.0):
-    """The field at these points, on every rank."""
-    domain, grid = field.function_space.mesh, np.stack(np.broadcast_arrays(x, y, z), axis=-1)
-    points, tree = grid.reshape(-1, 3), geometry.bb_tree(domain, domain.topology.dim, padding=1e-9)
-    near = geometry.compute_collisions_points(tree, points)
-    cells = geometry.compute_colliding_cells(domain, near, points)
-    found = np.flatnonzero(np.diff(cells.offsets))
-    values = np.full((len(points), field.function_space.value_size), -np.inf)
-    values[found] = field.eval(points[found], cells.array[cells.offsets[found]])
-    domain.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
-    return values.reshape(grid.shape[:-1] + field.ufl_shape)
 
 
 def peak(values, comm=WORLD):

@@ -29,6 +29,8 @@ from helpers import (
 )
 from ufl import dx
 
+import ebm_dolfinx as ebm
+
 
 @pytest.mark.parallel
 def test_cahn_hilliard_separates():
@@ -64,7 +66,7 @@ def test_biot_follows_terzaghi():
     z = np.linspace(0, 10, 11)
     assert biot.terzaghi(0.0, 1e-2) == pytest.approx(0.69767442)
     for t in biot.TIMES[1:]:
-        pressure = biot.sample(solution(m, t), 0.5, z) / biot.STORATIVITY
+        pressure = ebm.probe(solution(m, t), [(0.5, y) for y in z])() / biot.STORATIVITY
         assert pressure == pytest.approx(biot.terzaghi(z, t), abs=2e-3)
     assert relative_defect(solution) < 1e-11
 

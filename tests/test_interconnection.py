@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import WORLD, boundary, bump, distance, function, relative_defect, sample, square
+from helpers import WORLD, boundary, bump, distance, function, relative_defect, square
 from test_slab import assert_jacobian_matches_differences
 from ufl import ds, dx, grad, inner
 
@@ -66,9 +66,9 @@ def test_two_halves_of_a_rod_follow_the_whole():
     joined = ebm.interconnect(left, right, ("cut", "cut"), constraint=[[1, -1]])
     solutions = [ebm.solve(model, TIMES / 2) for model in (joined, whole)]
     x = np.linspace(0, 0.5, 9)
-    assert sample(u_left, x) == pytest.approx(sample(u, x), abs=1e-11)
-    assert sample(u_right, x + 0.5) == pytest.approx(sample(u, x + 0.5), abs=1e-11)
-    assert abs(sample(u, 1.0) - 0.3) > 0.05
+    assert ebm.probe(u_left, x)() == pytest.approx(ebm.probe(u, x)(), abs=1e-11)
+    assert ebm.probe(u_right, x + 0.5)() == pytest.approx(ebm.probe(u, x + 0.5)(), abs=1e-11)
+    assert abs(ebm.probe(u, 1.0)() - 0.3) > 0.05
     assert np.ptp(solutions[0].energy) < 1e-13
 
 

@@ -7,7 +7,7 @@ akarsai/structured-discretization-energy-based-models at 68927a2.
 import numpy as np
 import pytest
 import reproduce_paper as paper
-from helpers import ROOT, distance, order, relative_defect, run_python, sample
+from helpers import ROOT, distance, order, relative_defect, run_python
 
 import ebm_dolfinx as ebm
 
@@ -68,7 +68,7 @@ def test_cahn_hilliard_table(k):
     model, v, w = paper.cahn_hilliard()
     points = {"quadrature_points": 2 * k, "projection_points": 2 * k}
     solution = ebm.solve(model, np.linspace(0, 0.2, 21), degree=k, **points)
-    found = [*solution.energy[[0, 1, 10, 20]], sample(v, 0.3, 0.7), sample(w, 0.3, 0.7)]
+    found = [*solution.energy[[0, 1, 10, 20]], *(ebm.probe(f, [0.3, 0.7])() for f in (v, w))]
     assert found == pytest.approx([1.658634061136, *CAHN_HILLIARD[k]], abs=1e-9)
     assert relative_defect(solution) <= 1e-11
 
@@ -78,7 +78,9 @@ def test_doubly_nonlinear_table():
     model, z = paper.doubly_nonlinear(p=3, q=2, n=25)
     solution = ebm.solve(model, 2e-4 * np.arange(26), quadrature_points=6, projection_points=6)
     expected = [0.132812173710, 0.077815305427, 0.017580140029, 0.007677221927, 0.362343732402]
-    assert [*solution.energy[[0, 1, 10, 25]], sample(z, 0.0)] == pytest.approx(expected, abs=1e-9)
+    assert [*solution.energy[[0, 1, 10, 25]], ebm.probe(z, 0.0)()] == pytest.approx(
+        expected, abs=1e-9
+    )
     assert relative_defect(solution) <= 1e-11
 
 
