@@ -19,6 +19,7 @@ from ufl import dx, grad, inner
 
 import ebm_dolfinx as ebm
 
+SIDE = 200
 # The range of H in five results uploaded to PFHub (usnistgov/pfhub).
 RANGES = {
     20: (206.0, 213.2),
@@ -36,9 +37,7 @@ def initial(points):
     return 0.5 + 0.01 * (waves + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y))
 
 
-def build(n, order=1, comm=MPI.COMM_WORLD):
-    square = mesh.create_rectangle(comm, [[0, 0], [200, 200]], [n, n])
-    V = fem.functionspace(square, ("Lagrange", order))
+def cahn_hilliard(V, initial):
     c, mu = fem.Function(V, name="c"), fem.Function(V, name="mu")
     c.interpolate(initial)
     model = ebm.Model(
@@ -51,28 +50,41 @@ def build(n, order=1, comm=MPI.COMM_WORLD):
     return model, c
 
 
-def run(n=48, end=1000):
-    model, c = build(n, order=2)
+def build(n, order=1, comm=MPI.COMM_WORLD):
+    square = mesh.create_rectangle(comm, [[0, 0], [SIDE, SIDE]], [n, n])
+    return cahn_hilliard(fem.functionspace(square, ("Lagrange", order)), initial)
+
+
+def decompose(model, c, end):
     times = [0, *(t for t in RANGES if t <= end)]
-    solution = ebm.solve(model, times, rtol=1e-2)
+    solution = ebm.solve(model, times, rtol=1e-2, observe={"mass": c * dx})
     return solution, c, dict(zip(times[1:], np.interp(times[1:], solution.t, solution.energy)))
 
 
-if __name__ == "__main__":
-    solution, c, energies = run()
-    grid = np.dstack(np.meshgrid(*[np.linspace(0, 200, 160)] * 2))
+def run(n=48, end=1000):
+    return decompose(*build(n, order=2), end)
+
+
+def report(name, solution, c, energies, uploads, periods=1):
+    grid = np.dstack(np.meshgrid(*[np.linspace(0, SIDE, 160)] * 2))
     image = ebm.probe(c, grid.reshape(-1, 2))().reshape(grid.shape[:2])
     if MPI.COMM_WORLD.rank == 0:
         print(solution)
         for t, energy in energies.items():
-            print(f"t = {t:4}: H = {energy:6.2f}, uploaded results {RANGES[t]}")
+            apart = " and ".join(f"{energy / H - 1:+.1%} from {H}" for H in uploads[t])
+            print(f"t = {t:4}: H = {energy:6.2f}, {apart}")
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
-        figure.colorbar(left.imshow(image, origin="lower", extent=(0, 200, 0, 200)))
+        tiles, extent = np.tile(image, (periods, periods)), (0, periods * SIDE) * 2
+        figure.colorbar(left.imshow(tiles, origin="lower", extent=extent))
         left.set_title("c at t = 1000")
         right.plot(solution.t, solution.energy)
-        right.plot(list(RANGES), list(RANGES.values()), "k_")
+        right.plot(list(uploads), list(uploads.values()), "k_")
         right.set(xlabel="t", xscale="log", xlim=(1, 1200), title="H, and the uploaded results")
         Path("results").mkdir(exist_ok=True)
-        figure.savefig("results/pfhub.png")
-        print("Picture: results/pfhub.png")
+        figure.savefig(f"results/{name}.png")
+        print(f"Picture: results/{name}.png")
+
+
+if __name__ == "__main__":
+    report("pfhub", *run(), RANGES)

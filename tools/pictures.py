@@ -1,9 +1,10 @@
 """Rebuilds the pictures of the gallery and the tutorial. Usage: tools/pictures.py [name ...]
 
-A name is that of a demo, or "tutorial". Each script runs in full on 2 ranks, as a copy alone in an
-empty folder. What it prints holds the figures of its page.
+A name is that of a demo, or "tutorial". Each script runs in full on 2 ranks, in an empty folder.
+What it prints holds the figures of its page.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from PIL import Image
 ROOT = Path(__file__).parents[1]
 #: A palette of this size keeps a picture to some tens of kB.
 COLOURS = 256
+DEMOS = str(ROOT / "demos")
 
 
 def source(name):
@@ -31,7 +33,7 @@ def rebuild(name):
         Path(folder, f"{name}.py").write_text(script)
         mpirun = Path(sys.executable).with_name("mpirun")
         command = [mpirun, "-n", "2", sys.executable, "-m", "mpi4py", f"{name}.py"]
-        subprocess.run(command, cwd=folder, check=True)
+        subprocess.run(command, cwd=folder, check=True, env=os.environ | {"PYTHONPATH": DEMOS})
         for path in Path(folder).rglob("*.png"):
             picture = Image.open(path).convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE)
             picture.save(target / path.name, optimize=True)
