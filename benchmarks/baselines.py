@@ -67,24 +67,6 @@ def unrolled(c, tau, steps, k):
     return run
 
 
-def midpoint(c, tau, steps, rtol=1e-8):
-    """The implicit midpoint rule for PFHub 1b. Newton starts from the last step's rate."""
-    x, step = vector_field(c, 2), fem.Constant(c.function_space.mesh, tau)
-    (rate, mu), test = ufl.split(x), ufl.TestFunction(x.function_space)
-    middle = c + step / 2 * rate
-    form = (well(middle) - mu) * test[0] + 2 * inner(grad(middle), grad(test[0]))
-    form += rate * test[1] + 5 * inner(grad(mu), grad(test[1]))
-    problem = newton(form * dx(degree=4), x)
-    problem.solver.setTolerances(rtol=rtol)
-
-    def run():
-        for _ in range(steps):
-            problem.solve()
-            c.x.array[:] += tau * x.x.array[::2]
-
-    return run
-
-
 def factorised(matrix, solver):
     ksp = PETSc.KSP().create(MPI.COMM_WORLD)
     ksp.setOperators(matrix)

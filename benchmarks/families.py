@@ -2,9 +2,9 @@
 
 A case is KIND or KIND:MODEL, as in `families.py hand large:maxwell`. The kinds are
 
-    hand      degree 1 beside the same scheme by hand, start included
+    hand      degree 1 beside the same scheme by hand, set-up included
     accuracy  degree 3 and that scheme, as time to an error of 1e-6
-    start     the start's share of a run of 20 steps
+    start     the fraction of a run of 20 steps that goes into the initial condition
     large     3D on three meshes and 2 ranks, with iterative=True
     ranks     one rank against two
 
@@ -29,7 +29,7 @@ import ebm_dolfinx as ebm
 WORLD = MPI.COMM_WORLD
 #: For each kind of case and model, the cells along a side of its meshes.
 CASES = {
-    "hand": {"biot": [48], "wave": [128], "maxwell": [14]},
+    "hand": {"biot": [48], "wave": [128], "maxwell": [13]},
     "accuracy": {"biot": [48], "wave": [128], "maxwell": [8]},
     "start": {"biot": [48], "wave": [128], "maxwell": [14], "flow": [48], "flow3": [8]},
     "large": {

@@ -57,7 +57,7 @@ def build(n, order):
         r=lambda e, phi: mobility * inner(grad(e[mu]), grad(phi[mu])) * dx,
     )
     lists = {
-        "by the start": [c],
+        "by the initial c": [c],
         "by 1 Constant": [height],
         "by 3 Constants": [height, low, high],
         "by all": [c, mobility, height, low, high, kappa],
@@ -104,7 +104,7 @@ def measure(job, by_counts):
 
     def show(label, text):
         if WORLD.rank == 0:
-            print(f"{job:9}{label:16}{text}", flush=True)
+            print(f"{job:9}{label:18}{text}", flush=True)
 
     solution = run()
     last = np.arange(len(solution.t)) == len(solution.t) - 1

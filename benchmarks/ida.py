@@ -1,7 +1,8 @@
 """The problems as an expert would give them to SUNDIALS IDA. Serial.
 
 Linear terms are assembled once. IDA's GMRES is preconditioned by PETSc's LU, by nodes and with
-nested dissection, which IDA keeps for as long as it sees fit. The wave's velocity is eliminated.
+nested dissection, which IDA keeps for as long as it sees fit. In 3D MUMPS is faster, and the flow
+needs its pivoting. The wave's velocity is eliminated, and the flow's pressure is not error-tested.
 """
 
 from mpi4py import MPI
@@ -10,10 +11,11 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from family_models import assembled, bilinear, inside
 from problems import MOBILITY
 from sksundae.ida import IDA, IDAPrecond
-from ufl import dx, grad, inner
+from ufl import div, dot, dx, grad, inner
 
 FLAGS = {"cffi_extra_compile_args": ["-O3", "-fno-math-errno", "-g0", "-w", "-march=native"]}
 
@@ -27,6 +29,7 @@ class Discretisation:
         forms = [trial * test * dx, inner(grad(trial), grad(test)) * dx]
         forms += [force, ufl.derivative(force, u, trial)]
         self._forms, self._u = [fem.form(form, jit_options=FLAGS) for form in forms], u
+        self.solver = "petsc" if problem.dimension == 2 else "mumps"
 
     def assemble(self):
         self.M, self.K = (fem.assemble_matrix(form).to_scipy().copy() for form in self._forms[:2])
@@ -46,7 +49,7 @@ class Discretisation:
 
 
 class BlockLU:
-    def __init__(self, pattern, width):
+    def __init__(self, pattern, width, solver):
         self._csr = [array.astype(PETSc.IntType) for array in (pattern.indptr, pattern.indices)]
         size, lengths = width * pattern.shape[0], np.diff(self._csr[0])
         if width == 1:
@@ -57,7 +60,9 @@ class BlockLU:
         self._ksp.setOperators(self._mat)
         self._ksp.setType("preonly")
         self._ksp.pc.setType("lu")
-        self._ksp.pc.setFactorOrdering("nd")
+        self._ksp.pc.setFactorSolverType(solver)
+        if solver == "petsc":
+            self._ksp.pc.setFactorOrdering("nd")
         self._b, self._x = self._mat.createVecs()
 
     def factor(self, *entries):
@@ -73,7 +78,7 @@ class BlockLU:
 
 
 def allen_cahn(d, stiffness, u):
-    M, K, lu = d.M, stiffness * d.K, BlockLU(d.M, 1)
+    M, K, lu = d.M, stiffness * d.K, BlockLU(d.M, 1, d.solver)
 
     def residual(y, rate):
         return M @ rate + K @ y + d.force(y)
@@ -85,7 +90,7 @@ def allen_cahn(d, stiffness, u):
 
 
 def cahn_hilliard(d, stiffness, u):
-    M, K, lu = d.M, d.K, BlockLU(d.M, 2)
+    M, K, lu = d.M, d.K, BlockLU(d.M, 2, d.solver)
     by_rate = sp.kron(M, [[1, 0], [0, 0]], "csr")
     by_value = (sp.kron(K, [[0, MOBILITY], [stiffness, 0]]) - sp.kron(M, [[0, 0], [0, 1]])).tocsr()
     for matrix in (by_rate, by_value):
@@ -106,7 +111,7 @@ def cahn_hilliard(d, stiffness, u):
 
 
 def wave(d, stiffness, u):
-    M, K, lu, shifts = d.M, stiffness * d.K, BlockLU(d.M, 1), []
+    M, K, lu, shifts = d.M, stiffness * d.K, BlockLU(d.M, 1, d.solver), []
 
     def residual(y, rate):
         return np.c_[rate[::2] - y[1::2], M @ rate[1::2] + K @ y[::2] + d.force(y[::2])].ravel()
@@ -127,12 +132,69 @@ def solve(problem, discretisation, start, tolerance):
     """The field at the end. The second unknown of a node has a tolerance 100 times as wide."""
     discretisation.assemble()
     equations = {"Allen-Cahn": allen_cahn, "Cahn-Hilliard": cahn_hilliard, "wave": wave}
-    y, rate, widths, residual, factor, precondition = equations[problem.kind](
+    y, rate, widths, residual, *solver = equations[problem.kind](
         discretisation, problem.stiffness, start
     )
+    atol = tolerance * np.tile(widths, len(start))
+    end = integrate(y, rate, problem.end, atol, lambda t, *state: residual(*state), *solver)
+    return end[:: len(widths)]
 
+
+class Flow:
+    """`family_models.flow` from rest, without the walls' unknowns and one pressure."""
+
+    def __init__(self, velocity, pressure):
+        self._v = v = velocity.copy()
+        domain, test = v.function_space.mesh, ufl.TestFunction(v.function_space)
+        transport = (dot(grad(v) * v, test) - dot(grad(test) * v, v)) / 2 * dx
+        stirring = 10 * ufl.SpatialCoordinate(domain)[1] * test[0] * dx
+        forms = transport, ufl.derivative(transport, v), stirring
+        self._transport, self._slope, self._stirring = fem.form(forms, jit_options=FLAGS)
+        self._linear = [
+            bilinear(inner, v, v),
+            bilinear(lambda a, b: 0.01 * inner(grad(a), grad(b)), v, v),
+            bilinear(lambda q, a: q * div(a), pressure, v),
+        ]
+        self._free = inside(v, mesh.exterior_facet_indices(domain.topology))
+
+    def solve(self, end, tolerance):
+        v, free, n = self._v, self._free, self._free.sum()
+        M, K, D = map(assembled, self._linear)
+        M, K, D = M[free][:, free], K[free][:, free], D[1:][:, free]
+        load, slope = (
+            fem.assemble_vector(self._stirring).array[free],
+            fem.create_matrix(self._slope),
+        )
+        linear = sp.block_array([[K, -D.T], [-D, None]], format="csr")
+        # Where each entry of the Jacobian lies among those of its parts, found once.
+        slope.data[:] = np.arange(1.0, len(slope.data) + 1)
+        places = sp.csr_array(slope.to_scipy().tocsr())[free][:, free].tocoo()
+        mass, steady = M.tocoo(), linear.tocoo()
+        rows, columns = (np.concatenate(a) for a in zip(mass.coords, steady.coords, places.coords))
+        size, sources = linear.shape[0], places.data.astype(int) - 1
+        keys, slots = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
+        lu = BlockLU(sp.csr_array((np.ones(len(keys)), np.divmod(keys, size))), 1, "mumps")
+
+        def residual(t, y, rate):
+            v.x.array[free], result = y[:n], linear @ y
+            result[:n] += M @ rate[:n] + fem.assemble_vector(self._transport).array[free]
+            result[:n] -= np.sin(t) * load
+            return result
+
+        def factor(y, shift):
+            v.x.array[free], slope.data[:] = y[:n], 0
+            varying = fem.assemble_matrix(slope, self._slope).data[sources]
+            lu.factor(np.bincount(slots, np.concatenate([shift * mass.data, steady.data, varying])))
+
+        rest, atol = np.zeros(size), tolerance * np.where(np.arange(size) < n, 1, 1e10)
+        y = integrate(rest, rest, end, atol, residual, factor, lambda r, shift: lu.solve(r))
+        v.x.array[free] = y[:n]
+        return v.x.array.copy()
+
+
+def integrate(y, rate, end, atol, residual, factor, precondition):
     def evaluate(t, y, rate, out):
-        out[:] = residual(y, rate)
+        out[:] = residual(t, y, rate)
 
     def set_up(t, y, rate, res, shift):
         factor(y, shift)
@@ -141,8 +203,7 @@ def solve(problem, discretisation, start, tolerance):
         out[:] = precondition(rhs, shift)
 
     options = {"linsolver": "gmres", "precond": IDAPrecond(set_up, apply), "max_num_steps": 10**6}
-    solver = IDA(evaluate, rtol=1e-14, atol=tolerance * np.tile(widths, len(start)), **options)
-    result = solver.solve([0, problem.end / 2, problem.end], y, rate)
+    result = IDA(evaluate, rtol=1e-14, atol=atol, **options).solve([0, end / 2, end], y, rate)
     if not result.success:
         raise RuntimeError(result.message)
-    return result.y[-1, :: len(widths)]
+    return result.y[-1]

@@ -1,4 +1,4 @@
-"""The problems of the comparison with IDA, each stated once for both sides.
+"""The scalar problems of the comparison with IDA, each stated once for both sides.
 
 Each has one scalar field u and the energy: integral of stiffness |grad u|^2 / 2 + well(u).
 """
@@ -27,10 +27,13 @@ class Problem(NamedTuple):
     well: Callable
     start: Callable
     end: float
+    dimension: int = 2
 
-    def field(self):
-        square = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [self.side] * 2], [self.cells] * 2)
-        u = fem.Function(fem.functionspace(square, ("Lagrange", self.order)), name="u")
+    def field(self, comm=MPI.COMM_SELF):
+        create = mesh.create_rectangle if self.dimension == 2 else mesh.create_box
+        corners = np.outer([0.0, self.side], np.ones(self.dimension))
+        domain = create(comm, corners, [self.cells] * self.dimension)
+        u = fem.Function(fem.functionspace(domain, ("Lagrange", self.order)), name="u")
         u.interpolate(self.start)
         return u
 
@@ -63,6 +66,10 @@ def patches(x):
     return 0.05 + 0.4 * np.cos(3 * a) * np.cos(4 * b) + 0.3 * np.cos(5 * a) * np.cos(b)
 
 
+def layers(x):
+    return pfhub.initial(x) + 0.01 * np.cos(0.17 * x[2]) * np.cos(0.08 * x[0])
+
+
 def hump(x):
     return 2 * np.exp(-80 * ((x[0] - 0.45) ** 2 + (x[1] - 0.5) ** 2))
 
@@ -74,4 +81,12 @@ PROBLEMS = {
         "Allen-Cahn", 1, 128, 1, 4e-4, lambda u: (u**2 - 1) ** 2 / 4, patches, 20
     ),
     "wave": Problem("wave", 1, 128, 1, 1, lambda u: 25 * u**4, hump, 1),
+}
+# Other meshes and spans of the same four, which nothing was tuned on.
+PROBLEMS |= {
+    "pfhub-p1-96": PROBLEMS["pfhub-p1"]._replace(cells=96, end=100),
+    "pfhub-p2-64": PROBLEMS["pfhub-p2"]._replace(cells=64, end=100),
+    "allen-cahn-192": PROBLEMS["allen-cahn"]._replace(cells=192, end=10),
+    "wave-80": PROBLEMS["wave"]._replace(cells=80, end=1.5),
+    "pfhub-3d": PROBLEMS["pfhub-p1"]._replace(side=50, cells=20, start=layers, end=50, dimension=3),
 }

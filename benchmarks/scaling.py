@@ -5,7 +5,7 @@ Usage: scaling.py [weak | multigrid | fixed | mumps] [--models ...] [--ranks ...
 weak       a fixed size a rank, at the defaults
 multigrid  the same with iterative=True
 fixed      3D heat on 19,683 nodes, at the defaults
-mumps      the time with MUMPS forced, against our own factors; this one needs idle cores
+mumps      the time with MUMPS forced, against our own LU; this one needs idle cores
 """
 
 import argparse
@@ -129,11 +129,10 @@ def counted(name, cells, iterative):
 
 
 def timed(name):
-    """The best of three turns with each solver, after one that compiles."""
+    """The better of two turns with each solver, of which the first may compile."""
     from mpi4py import MPI
 
     import numpy as np
-    from dolfinx import fem, mesh
     from problems import PROBLEMS
 
     import ebm_dolfinx as ebm
@@ -144,16 +143,13 @@ def timed(name):
             times = step * np.arange(11)
         else:
             problem = PROBLEMS[name]
-            corners, cells = [[0, 0], [problem.side] * 2], [problem.cells] * 2
-            square = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells)
-            u = fem.Function(fem.functionspace(square, ("Lagrange", problem.order)), name="u")
-            u.interpolate(problem.start)
+            u = problem.field(MPI.COMM_WORLD)
             model, times, steps = problem.model(u), [0, problem.end], {"rtol": 1e-3}
         started = time.perf_counter()
         solution = ebm.solve(model, times, petsc_options=options, progress=False, **steps)
         return time.perf_counter() - started, solution.stats["iterations"]
 
-    own, mumps = map(min, zip(*[(run({}), run(MUMPS)) for _ in range(4)][1:]))
+    own, mumps = map(min, zip(*[(run({}), run(MUMPS)) for _ in range(2)]))
     return {
         "own, s": round(own[0], 2),
         "MUMPS, s": round(mumps[0], 2),
@@ -195,8 +191,8 @@ def table(case, models, ranks, scale):
 
 
 if __name__ == "__main__":
-    usual = list(VERTICES), [1, 2, 4, 8, 16, 32]
-    cases = {"weak": usual, "multigrid": usual, "fixed": (["heat"], [1, 2, 4, 8])}
+    cases = {"weak": (list(VERTICES), [1, 2, 4, 8]), "multigrid": (list(VERTICES), [4, 32])}
+    cases["fixed"] = ["heat"], [1, 8]
     cases["mumps"] = ["pfhub-p1", "pfhub-p2", "allen-cahn", "heat"], [1, 2]
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("case", nargs="?", choices=cases, default="weak")

@@ -101,7 +101,7 @@ def largest_change(solution):
 
 def coarsening():
     """PFHub 1b, P2 on 48 x 48, to t = 100,000."""
-    for damping in (None, 0, 1):
+    for damping in (None, 0):
         model, _ = pfhub.build(48, order=2)
         started = time.perf_counter()
         solution = ebm.solve(model, [0, 1e5], rtol=1e-3, damping=damping, progress=False)
