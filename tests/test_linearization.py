@@ -163,6 +163,10 @@ def test_pendulum_swings_by_a_tension_that_was_not_given():
 @pytest.mark.parametrize("way", ["own", "scipy", "pymor", "control"])
 def test_chain_to_all_published_digits(way):
     linear, s = ebm.linearize(chain.build(0.0)), 1j * np.array(list(chain.REFERENCE))
+    if way == "pymor" and WORLD.size > 1:
+        with pytest.raises(ebm.EBMError, match="Run on one rank"):
+            linear.to_pymor()
+        return
     if way in ("pymor", "control"):
         pytest.importorskip(way)
     a, b, c, _, e = (matrix.toarray() for matrix in linear.to_scipy())

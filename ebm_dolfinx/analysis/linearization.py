@@ -1,8 +1,11 @@
 """A model's linear behaviour about its present fields."""
 
 import importlib
+import sys
 from contextlib import closing
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -137,6 +140,12 @@ class Linearization:
     def to_pymor(self) -> Any:
         """A pyMOR `LTIModel` with the matrices of `to_scipy`."""
         self._with_ports()
+        if MPI.COMM_WORLD.size > 1 and "pymor" not in sys.modules:
+            raise EBMError(
+                "Importing pyMOR under MPI would hold every rank but the first in its event loop. "
+                "Run on one rank, or switch off `event_loop_settings.auto_launch` in pyMOR's "
+                "defaults and import it yourself."
+            )
         models, (a, b, c, _, e) = _optional("pymor.models.iosys", "pymor"), self.to_scipy()
         a, e = sp.csc_matrix(a), sp.csc_matrix(e)
         return models.LTIModel.from_matrices(a, b.toarray(), c.toarray(), E=e)
