@@ -1,7 +1,8 @@
 """A model of matrices and Python functions as a system."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -20,6 +21,9 @@ DIFFERENCE_LIMIT = 2000
 _STEP = 1e-7
 #: An entry below this fraction of the largest is also moved as if it had that size.
 _SMALL = 1e-3
+
+#: z, e, and the time or the input.
+Arguments = tuple[Any, ...]
 
 
 class MatrixLayout:
@@ -48,10 +52,10 @@ class MatrixLayout:
         entries, size = sp.coo_array(matrix), self.layout.size
         return sp.csr_array((entries.data, (rows[entries.row], columns[entries.col])), (size, size))
 
-    def state(self, points: Points, q: int) -> Array:
-        return np.concatenate(
-            [points.state[q, : self.stored], points.effort[q, self.stored : self.n]]
-        )
+    def arguments(self, points: Points) -> tuple[Array, Array]:
+        """The user's z and e, a row for each point."""
+        parts = points.state[:, : self.stored], points.effort[:, self.stored : self.n]
+        return np.concatenate(parts, axis=1), points.effort.take(self.efforts, axis=1)
 
 
 class FunctionTerm:
@@ -84,35 +88,47 @@ class FunctionTerm:
             )
 
     def values(self, points: Points) -> Array:
-        values = np.zeros_like(points.state)
-        for q, extra in enumerate(self._extra(points.times)):
-            values[q, self._rows] = self._call(self._arguments(points, q), extra)
+        found = np.empty((len(points.times), len(self._rows)))
+        for q, arguments in enumerate(self._arguments(points)):
+            found[q] = self._call(arguments)
+        values = np.zeros(points.state.shape)
+        values[:, self._rows] = found
         return values
 
     def slopes(self, points: Points) -> list[Slope]:
-        places, slopes = self._places, []
+        slopes = []
         for which, jacobian in enumerate(self._jacobians):
             if jacobian is None:
                 continue
-            matrices = [
-                self._jacobian(which, jacobian, self._arguments(points, q), extra)
-                for q, extra in enumerate(self._extra(points.times))
-            ]
-            rows, columns, values = _common_pattern(matrices)
-            rows = self._rows[rows]
-            if which == 1:
-                slopes.append(Slope(False, rows, places.efforts[columns], values))
-                continue
-            stored = columns < places.stored
-            for by_state, part in (True, stored), (False, ~stored):
-                slopes.append(Slope(by_state, rows[part], columns[part], values[:, part]))
+            matrices = [self._jacobian(which, jacobian, each) for each in self._arguments(points)]
+            if all(isinstance(matrix, np.ndarray) for matrix in matrices):
+                parts = self._dense_parts[which]
+                values = np.reshape(matrices, (len(matrices), -1))
+            else:
+                rows, columns, values = _common_pattern(matrices)
+                parts = self._parts(which, rows, columns)
+            slopes += [Slope(by_state, r, c, values[:, part]) for by_state, r, c, part in parts]
         return slopes
 
-    def _arguments(self, points: Points, q: int) -> list[Array]:
-        return [self._places.state(points, q), points.effort[q, self._places.efforts]]
+    @functools.cached_property
+    def _dense_parts(self) -> list[list[Any]]:
+        """The same index arrays each time, by which the solver knows its pattern at no cost."""
+        rows, columns = np.divmod(np.arange(len(self._rows) ** 2), len(self._rows))
+        return [self._parts(which, rows, columns) for which in (0, 1)]
 
-    def _call(self, arguments: list[Array], extra: Any) -> Array:
-        value = np.asarray(self._function(*arguments, extra), dtype=np.float64)
+    def _parts(self, which: int, rows: Indices, columns: Indices) -> list[Any]:
+        """For each slope: whether it is by the state, its rows and columns, and its entries."""
+        rows, stored = self._rows[rows], columns < self._places.stored
+        if which == 1:
+            return [(False, rows, self._places.efforts[columns], slice(None))]
+        kinds = [(True, stored)] + [(False, ~stored)] * (self._places.n > self._places.stored)
+        return [(by_state, rows[part], columns[part], part) for by_state, part in kinds]
+
+    def _arguments(self, points: Points) -> Iterator[Arguments]:
+        return zip(*self._places.arguments(points), self._extra(points.times))
+
+    def _call(self, arguments: Arguments) -> Array:
+        value = np.asarray(self._function(*arguments), dtype=np.float64)
         if value.shape != self._rows.shape:
             raise EBMError(
                 f"{self._name} must give a vector of shape {self._rows.shape}, but gave "
@@ -120,25 +136,25 @@ class FunctionTerm:
             )
         return value
 
-    def _jacobian(self, which: int, jacobian: Any, arguments: list[Array], extra: Any) -> Matrix:
+    def _jacobian(self, which: int, jacobian: Any, arguments: Arguments) -> Matrix:
         if jacobian is True:
-            return self._differences(which, arguments, extra)
-        matrix = jacobian(*arguments, extra)
+            return self._differences(which, arguments)
+        matrix = jacobian(*arguments)
         if np.shape(matrix) != (len(self._rows),) * 2:
             raise EBMError(
                 f"The Jacobian of {self._name} must have shape {(len(self._rows),) * 2}, but has "
                 f"{np.shape(matrix)}."
             )
-        return matrix
+        return matrix if sp.issparse(matrix) else np.array(matrix, dtype=np.float64)
 
-    def _differences(self, which: int, arguments: list[Array], extra: Any) -> Array:
+    def _differences(self, which: int, arguments: Arguments) -> Array:
         # Errors here slow the iteration down, but do not change what it converges to.
-        centre, variable = self._call(arguments, extra), arguments[which]
+        centre, variable = self._call(arguments), arguments[which]
         matrix, least = np.empty((len(centre), len(variable))), _SMALL * np.abs(variable).max()
 
         def slope(i: int, value: float, size: float) -> Array:
             variable[i] = moved = value + _STEP * size
-            change = self._call(arguments, extra) - centre
+            change = self._call(arguments) - centre
             variable[i] = value
             return np.asarray(change / (moved - value))
 
@@ -155,10 +171,7 @@ class FunctionTerm:
 
 
 def _common_pattern(matrices: list[Matrix]) -> tuple[Indices, Indices, Array]:
-    height, width = np.shape(matrices[0])
-    if not any(map(sp.issparse, matrices)):
-        rows, columns = np.divmod(np.arange(height * width), width)
-        return rows, columns, np.array(matrices, dtype=np.float64).reshape(len(matrices), -1)
+    width = np.shape(matrices[0])[1]
     entries = [sp.coo_array(matrix) for matrix in matrices]
     keys = [e.row.astype(np.int64) * width + e.col for e in entries]
     union = np.unique(np.concatenate(keys))
