@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -9,11 +10,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 
+from ebm_dolfinx._native import library
 from ebm_dolfinx._parallel import largest, private
 from ebm_dolfinx._types import Array, Indices, Matrix
 
-#: Up to this many unknowns, a call of NumPy costs more than its work.
-_SMALL = 500
+_PEAKS = Path(__file__).with_name("peaks.c")
 
 Kind = Literal["z1", "z2", "z3", "effort"]
 
@@ -165,28 +166,31 @@ class Layout:
 
     def peaks(self, *vectors: Array) -> Array:
         """The largest magnitude in each group (columns) of each argument (rows). Collective."""
-        if self._is_small and len({vector.shape for vector in vectors}) == 1:
-            # Here the calls cost more than the numbers, so all vectors go through each together.
-            magnitudes = np.abs(vectors).reshape(len(vectors), -1, self.size)
-            by_entry = np.maximum.reduce(magnitudes, axis=1)
-            return largest(self.comm, np.maximum.reduceat(by_entry, self._group_starts, axis=1))
         peaks = np.zeros((len(vectors), len(self.group_names)))
-        if self.size:
-            for row, vector in zip(peaks, vectors):
-                magnitude = np.abs(vector[..., : self.size])
-                if self._by_group is not None:
-                    magnitude = magnitude[..., self._by_group]
-                by_group = np.maximum.reduceat(magnitude, self._group_starts, axis=-1)
-                row[self._present] = by_group if by_group.ndim == 1 else by_group.max(axis=0)
+        native = library(_PEAKS)
+        for i, vector in enumerate(vectors if self.size else ()):
+            if native is None or (width := vector.shape[-1]) < self.size:
+                by_entry = np.abs(np.atleast_2d(vector)[:, : self.size]).max(axis=0)
+                np.maximum.at(peaks[i], self.group, by_entry)
+                continue
+            pointer = native.ffi.from_buffer
+            native.lib.raise_peaks(
+                len(self._runs),
+                pointer("int64_t[]", self._runs),
+                vector.size // width,
+                width,
+                pointer("double[]", np.ascontiguousarray(vector, float)),
+                pointer("double[]", peaks[i]),
+            )
         return largest(self.comm, peaks)
 
     def bounds(self, vector: Array) -> tuple[Array, Array]:
         """The least and the greatest value in each group. Collective."""
         found = np.full((2, len(self.group_names)), -np.inf)
         if self.size:
-            values = vector[: self.size] if self._by_group is None else vector[self._by_group]
-            found[0, self._present] = -np.minimum.reduceat(values, self._group_starts)
-            found[1, self._present] = np.maximum.reduceat(values, self._group_starts)
+            starts, groups, values = self._runs[:, 0], self._runs[:, 2], vector[: self.size]
+            np.maximum.at(found[0], groups, -np.minimum.reduceat(values, starts))
+            np.maximum.at(found[1], groups, np.maximum.reduceat(values, starts))
         low, high = largest(self.comm, found)
         return -low, high
 
@@ -205,11 +209,9 @@ class Layout:
         counts = [block.part_count for block in self.blocks]
         self.block_of_group = np.repeat(np.arange(len(counts)), counts)
         self.separate_groups = np.repeat([block.separate for block in self.blocks], counts)
-        mixed = any(block.parts is not None for block in self.blocks)
-        self._by_group = np.argsort(self.group, kind="stable") if mixed else None
-        self._present, self._group_starts = np.unique(np.sort(self.group), return_index=True)
-        is_plain = not mixed and self.comm.size == 1 and len(self._present) == len(kinds)
-        self._is_small = is_plain and self.size <= _SMALL
+        # The start, the end and the group of each stretch of owned unknowns of one group.
+        edges = np.flatnonzero(np.diff(self.group, prepend=-1, append=-1))
+        self._runs = np.column_stack([edges[:-1], edges[1:], self.group[edges[:-1]]])
 
     def _create_index_map(self) -> Any:
         sizes = self.sizes_by_rank
