@@ -14,7 +14,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Indices
-from ebm_dolfinx.slab.sparse import magnitudes
+from ebm_dolfinx.slab.sparse import combined, magnitudes
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Constraints, Operator
 
@@ -63,7 +63,7 @@ class Conservation:
         rates = (weights @ values * is_rate)[:, : layout.size]
         has_rates = total(layout.comm, np.abs(rates).sum(axis=1)) > 0
         self.rows, self.rates = weights[has_rates] @ candidates, rates[has_rates]
-        self.stiffness = 0.0
+        self.stiffness, self._rate_sizes = 0.0, np.abs(self.rates)
         self._duals, self._weighed = np.zeros_like(self.rates), np.zeros(len(self.rows))
         self._spared: dict[Operator, Indices] = {}
         parts = [self._sums(self.rows, op).sizes for op in self._operators * bool(self)]
@@ -81,7 +81,7 @@ class Conservation:
         """
         size = self._layout.size
         misses = values @ self.rows.T - x[:, :size] @ self.rates.T - loads
-        values[:, :size] -= total(self._layout.comm, misses) @ self._duals
+        values[:, :size] -= combined(total(self._layout.comm, misses), self._duals)
 
     def correct_loss(self, operator: Operator, values: Array) -> None:
         """The same for the products with one operator, in the sums in which it cancels alone."""
@@ -90,7 +90,7 @@ class Conservation:
             self._spared[operator] = total(self._layout.comm, left) == 0
         if (spared := self._spared[operator]).any():
             misses = total(self._layout.comm, values @ self.rows[spared].T)
-            values[:, : self._layout.size] -= misses @ self._duals[spared]
+            values[:, : self._layout.size] -= combined(misses, self._duals[spared])
 
     def remove(self, noise: Array) -> None:
         """Take out of an owned sample of round-off what `correct` would."""
@@ -103,8 +103,8 @@ class Conservation:
         """
         layout, size = self._layout, self._layout.size
         x, state = np.abs(x).max(axis=0), np.abs(state)
-        shares = self._terms @ np.append(x[:size], state[:size]), np.abs(self.rates) @ state[:size]
-        terms, own = total(layout.comm, np.array(shares))
+        terms = self._terms[:, :size] @ x[:size] + self._terms[:, size:] @ state[:size]
+        terms, own = total(layout.comm, np.array([terms, self._rate_sizes @ state[:size]]))
         if not np.isfinite(terms).all():
             return False
         self.stiffness = float(np.max(terms[own > 0] / own[own > 0], initial=0.0))

@@ -16,7 +16,7 @@ from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.conservation import Conservation
 from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
 from ebm_dolfinx.slab.scheme import Scheme, aliasing, inward
-from ebm_dolfinx.slab.sparse import magnitudes
+from ebm_dolfinx.slab.sparse import combined, magnitudes
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.slab.tables import Rule
 from ebm_dolfinx.slab.terms import Multipliers, WithoutMultipliers, multipliers
@@ -140,9 +140,10 @@ class Slab:
 
     def points(self, rule: Rule, local: Array, with_efforts: bool = True) -> Points:
         """The gradient of H reads no efforts, so it can do without them."""
-        state = (self.tau * rule.integral) @ local
+        state = combined(self.tau * rule.integral, local)
         state += self.start
-        return Points(state, rule.value @ local if with_efforts else state, self.times(rule))
+        effort = combined(rule.value, local) if with_efforts else state
+        return Points(state, effort, self.times(rule))
 
     def end_state(self, local: Array) -> Array:
         end = self.tau * local[0]
@@ -162,7 +163,7 @@ class Slab:
     def imbalance(self, local: Array) -> Array:
         """This rank's share of the residual, with the reactions in the constrained rows."""
         if local.any():
-            moments = (self.tau * self.scheme.matrix) @ product(self.affine.by_state, local)
+            moments = combined(self.tau * self.scheme.matrix, product(self.affine.by_state, local))
             moments += product(self.affine.by_effort, local)
             moments += self._fixed_part
         else:
@@ -189,7 +190,7 @@ class Slab:
                 self.conservation.correct_loss(operator, moments)
             work += np.vdot(local, moments)
         if operator.by_state is not None:
-            state = (self.tau * self.scheme.matrix) @ local
+            state = combined(self.tau * self.scheme.matrix, local)
             state[0] += self.start
             work += np.vdot(local, product(operator.by_state, state))
         for term in operator.terms:

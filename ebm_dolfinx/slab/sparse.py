@@ -42,6 +42,11 @@ def product(matrix: Matrix, vectors: Array) -> Array:
     return result
 
 
+def combined(table: Array, rows: Array) -> Array:
+    """`table @ rows`. With a single row, NumPy's own product is several times slower."""
+    return table * rows if len(rows) == 1 else table @ rows
+
+
 def magnitudes(matrix: Matrix, vector: Array) -> Array:
     """The sum of the magnitudes of the terms in each row of a product."""
     if isinstance(matrix, np.ndarray) or matrix.format not in ("csr", "csc"):

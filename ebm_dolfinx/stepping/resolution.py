@@ -6,6 +6,7 @@ import numpy as np
 
 from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.sparse import combined
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.trial import Trial
 
@@ -96,7 +97,7 @@ class Resolution:
     def _kink(self, before: Advance | None, advance: Advance) -> Array | None:
         """The amplitude in each group, or None if the slab has no smooth past."""
         layout = self._layout
-        first, rise = self._table @ advance.x[:, : layout.size]
+        first, rise = combined(self._table, advance.x[:, : layout.size])
         # Ringing adds nothing to the state's mean over a slab.
         self._mean = advance.start[: layout.size] + advance.tau * rise
         if before is None:
