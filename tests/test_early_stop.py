@@ -68,6 +68,37 @@ def test_flow_stays_incompressible_under_moving_data():
     assert relative_defect(solution) < 1e-11
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("has_source", [False, True])
+def test_input_spoils_an_early_stop_only_if_it_enters_the_constraint(has_source):
+    domain = square(12)
+    v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+    x = ufl.SpatialCoordinate(domain)
+
+    def half(a, b):
+        return a[p] * div(b[v]) - dot(grad(a[v]) * v, b[v]) / 2
+
+    ports = {"stir": ebm.Port(lambda a, phi: 10 * a * x[1] * phi[v][0] * dx, np.sin)}
+    if has_source:
+        ports["source"] = ebm.Port(lambda a, phi: a * (x[0] - 0.5) * phi[p] * dx, lambda t: t**3)
+    model = ebm.Model(
+        z2=v,
+        z3=p,
+        energy=dot(v, v) / 2 * dx,
+        j=lambda e, phi: (half(e, phi) - half(phi, e)) * dx,
+        r=lambda e, phi: 0.01 * inner(grad(e[v]), grad(phi[v])) * dx,
+        ports=ports,
+        bcs={v: ebm.Dirichlet(0.0, boundary(domain))},
+        nullspace={p: 1.0},
+    )
+    solution = ebm.solve(model, [0, 1.5], rtol=1e-4, observe={"div": div(v) * x[0] * dx})
+    assert solution.energy.max() > 1e-2
+    assert solution.observed["div"] == pytest.approx(has_source * solution.t**3 / 12, abs=1e-13)
+    assert relative_defect(solution) < 1e-11
+    stats = solution.stats
+    assert has_source or stats["iterations"] < 9 * (stats["steps"] + stats["rejected_steps"])
+
+
 def test_nonlinear_constraint_holds_under_a_loose_tolerance():
     model, q, _ = pendulum.build()
     solution = ebm.solve(model, np.linspace(0, 2, 41), **LOOSE)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.convergence import Scales, is_falling
 from ebm_dolfinx.slab.equations import Slab
@@ -52,7 +52,18 @@ class Norm:
         if self.allowed is None:
             return Correction(vector, *layout.peaks(vector, x + vector))
         peaks, sizes, weighted = layout.peaks(vector, x + vector, vector * self.allowed)
+        if self.scales.noise is not None:
+            # A multiplier that is zero has nothing but its round-off to be measured against.
+            weighted *= layout.differential_groups | (peaks > NOISE_MARGIN * self.scales.noise)
         return Correction(vector, peaks, sizes, float(weighted.max()))
+
+    def is_limited_by_noise(self) -> bool:
+        """Whether the round-off that was sampled reaches the error that the state is allowed."""
+        layout, noise = self.slab.layout, self.scales.noise
+        if noise is None or self.allowed is None:
+            return False
+        relative = NOISE_MARGIN * noise * layout.peaks(self.allowed)[0]
+        return bool((relative > 1)[layout.differential_groups].any())
 
     def error(self, correction: Correction) -> float:
         return self.scales.error(correction.peaks, correction.sizes)

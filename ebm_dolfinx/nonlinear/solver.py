@@ -116,7 +116,7 @@ class SlabSolver:
         if not self.snes.is_own and (linear.jacobian is None or linear.jacobian.tau != slab.tau):
             with self.snes.user_options():
                 linear.renew(x)
-        attempt.iterations, attempt.is_noisy = self.snes.petsc.its, self._is_noisy
+        attempt.iterations = self.snes.petsc.its
         return x
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
@@ -162,7 +162,7 @@ class SlabSolver:
         fresh = attempt.verifies or self._needs_renewal(attempt.repeats)
         if fresh and not self._factors_match:
             self._renew(start.x)
-        attempt.was_regular = not self.slab.is_linear
+        attempt.was_regular, attempt.is_noisy = not self.slab.is_linear, self._is_noisy
         if self._one_solve_is_enough and self._factors_match and not attempt.verifies:
             snes.count_iteration()
             return start.x - linear.solve(start.residual)
@@ -178,6 +178,7 @@ class SlabSolver:
             if found.is_solved and not self._was_far_off(norm, start, fresh, found):
                 if not attempt.repeats:
                     self._review(snes.iterations - before, norm, found)
+                attempt.is_noisy = self._is_noisy and norm.is_limited_by_noise()
                 # Corrections that have stalled may still add up to several times the last.
                 attempt.left = NOISE_MARGIN * found.last.vector if found.fell_short else None
                 return found.best.x

@@ -73,6 +73,7 @@ class Slab:
             for part in parts
             if block.kind not in ("z1", "z2") and part.stop > part.start
         ]
+        self._was_driven = False
         self._adopt(system.operators(), None)
 
     @property
@@ -310,10 +311,24 @@ class Slab:
     @property
     def may_stop_early(self) -> bool:
         """Whether every iterate keeps the constraints, as it does if they are linear and steady."""
-        is_driven = self.operators.ports or (self.constraints and not self.constraints.steady)
-        if self._multipliers.are_nonlinear or (self._multipliers.exist and is_driven):
+        if self._multipliers.are_nonlinear:
             return False
-        return self.tau * self.conservation.stiffness <= _STIFF
+        if self._multipliers.exist:
+            # Later guesses inherit the motion of a constraint, so it counts for good.
+            self._was_driven = self._was_driven or self._drives_a_constraint()
+        return not self._was_driven and self.tau * self.conservation.stiffness <= _STIFF
+
+    def _drives_a_constraint(self) -> bool:
+        """Whether boundary data moves, or an input may enter the equation of a multiplier."""
+        ports = [port.operator for port in self.operators.ports.values()]
+        reads_the_state = any(
+            op.by_state is not None or op.by_effort is not None or any(t.degree for t in op.terms)
+            for op in ports
+        )
+        loads = [self._load, *self.forcing.values()]
+        enters = any(load[..., self._multipliers.mask].any() for load in loads)
+        moves = self.constraints is not None and not self.constraints.steady
+        return anywhere(self.layout.comm, moves or reads_the_state or enters)
 
     @property
     def _spared(self) -> Matrix | None:
