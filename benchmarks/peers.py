@@ -87,30 +87,29 @@ def draw(ladders):
 
 
 def job(name):
-    """Our model, its fields, the end of the run, and IDA's first field at a tolerance."""
+    """Our model, its first field, the end of the run, and IDA's first field at a tolerance."""
     if name == "flow":
         model, fields, *_ = family_models.flow(32)
-        return model, fields, 3.0, functools.partial(ida.Flow(*fields).solve, 3.0)
+        return model, fields[0], 3.0, functools.partial(ida.Flow(*fields).solve, 3.0)
     problem = PROBLEMS[name]
     u = problem.field()
     model, forms = problem.model(u), ida.Discretisation(problem, u.copy())
     theirs = functools.partial(ida.solve, problem, forms, u.x.array.copy())
-    return model, list(model._system.fields().values()), problem.end, theirs
+    return model, u, problem.end, theirs
 
 
 def against_ida(name):
-    model, fields, end, theirs = job(name)
-    starts, defects = [field.x.array.copy() for field in fields], []
+    model, u, end, theirs = job(name)
+    start, defects = model._system.read(), []
 
     def ours(rtol, **options):
-        for field, start in zip(fields, starts):
-            field.x.array[:] = start
+        model._system.write(start)
         solution = ebm.solve(model, [0, end], rtol=rtol, progress=False, **options)
         # A model without losses has no change of H to compare with.
         is_lossless = name.startswith("wave")
         scale = solution.energy[0] if is_lossless else abs(np.diff(solution.energy)).max()
         defects.append(abs(solution.defect).max() / scale)
-        return fields[0].x.array.copy()
+        return u.x.array.copy()
 
     # IDA's runs converge to it, which shows that it is right.
     stored = Path("results", f"reference_{name}.npy")
