@@ -4,6 +4,7 @@ If a field, time or H is rescaled by a power of two, the scaled matrix stays the
 bit. So does every pivot and every decision that is taken on it.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -105,13 +106,19 @@ def group_scales(sizes: Array) -> Scales:
     """Scales that bring the blocks near 1.
 
     A least-squares fit of the logarithms (Curtis and Reid) is followed by sweeps that make the
-    largest block of each row and column 1.
+    largest block of each row and column 1. Only the sizes' exponents count, and those seldom change
+    from one matrix to the next.
     """
-    count = len(sizes)
     i, j = np.nonzero(np.isfinite(sizes) & (sizes > 0))
-    mantissas, exponents = np.frexp(sizes[i, j])
+    exponents = np.frexp(sizes[i, j] * np.sqrt(0.5))[1]
+    return _fitted(len(sizes), *(tuple(each.tolist()) for each in (i, j, exponents)))
+
+
+@functools.lru_cache(maxsize=32)
+def _fitted(count: int, *blocks: tuple[int, ...]) -> Scales:
+    i, j, exponents = np.array(blocks, dtype=int)
     start, _ = _along_a_forest(2 * count, i, count + j, exponents)
-    logs = np.log2(mantissas) + (exponents + start[i] + start[count + j])
+    logs = (exponents + start[i] + start[count + j]).astype(float)
     design = np.hstack([np.eye(count)[i], np.eye(count)[j]])
     rows, columns = np.linalg.lstsq(design, -logs)[0].reshape(2, count)
     for _ in range(_SWEEPS):
