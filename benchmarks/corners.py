@@ -20,6 +20,8 @@ from ufl import avg, div, dot, dS, dx, grad, inner, jump, sym
 import ebm_dolfinx as ebm
 
 RTOLS, REFERENCE = (1e-3, 1e-6), 1e-8
+#: The span ends after so many steps of the reference, which may have to resolve very fast waves.
+MOST_STEPS = 1000
 #: A function of each demo that solves, and its arguments.
 DEMOS = {
     "barenblatt": ("run", 2, 3, 16),
@@ -60,12 +62,16 @@ def of_demo(name):
     return model, [times[0], times[-1]], {"project_start": options.get("project_start", False)}
 
 
+def first_mode(s):
+    return (np.cosh(s) - np.cos(s) - 0.7340955138 * (np.sinh(s) - np.sin(s))) / 2
+
+
 def beam():
-    """A cantilever, by interior penalty, whose tip is damped by feedback."""
+    """A cantilever in its first mode, by interior penalty, whose tip is damped by feedback."""
     line = mesh.create_unit_interval(MPI.COMM_WORLD, 64)
     V, n = fem.functionspace(line, ("P", 3)), ufl.FacetNormal(line)
     w, v = fem.Function(V, name="w"), fem.Function(V, name="v")
-    w.interpolate(lambda x: x[0] ** 2 * (6 - 4 * x[0] + x[0] ** 2) / 3)
+    w.interpolate(lambda x: first_mode(1.8751040687 * x[0]))
     x, bend, kink = ufl.SpatialCoordinate(line)[0], div(grad(w)), jump(grad(w), n)
     turn, root = dot(grad(w), n), mesh.locate_entities_boundary(line, 0, lambda x: x[0] < 0.5)
     model = ebm.Model(
@@ -126,28 +132,28 @@ def measure(name, model, span, options):
     system = model._system
     layout, start = system.layout, system.read()
 
-    def run(rtol, sizes):
+    def run(rtol, span):
         def note(step):
             np.maximum(sizes, layout.peaks(system.read())[0], out=sizes)
+            return rtol == REFERENCE and step.index >= MOST_STEPS
 
         system.write(start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ebm.EBMWarning)
-            stats = ebm.solve(
-                model, span, rtol=rtol, callback=note, progress=False, **options
-            ).stats
-        return system.read(), stats
+            solution = ebm.solve(model, span, rtol=rtol, callback=note, progress=False, **options)
+        return system.read(), solution.stats, solution.t[-1]
 
     sizes = layout.peaks(start)[0]
-    exact, _ = run(REFERENCE, sizes)
+    exact, _, end = run(REFERENCE, span)
     for rtol in RTOLS:
-        state, stats = run(rtol, sizes)
+        state, stats, _ = run(rtol, [span[0], end])
         errors = layout.peaks(state - exact)[0] / (rtol * sizes + 1e-300)
         tries = stats["steps"] + stats["rejected_steps"]
         print(
             f"{name:20} rtol {rtol:.0e}: {stats['steps']:5} steps, {stats['rejected_steps']:4} "
             f"rejected, {stats['iterations'] / tries:4.1f} iterations a step, error "
-            f"{errors[layout.differential_groups].max():.1e} tolerances",
+            f"{errors[layout.differential_groups].max():.1e} tolerances, "
+            f"{(end - span[0]) / (span[1] - span[0]):.0%} of the span",
             flush=True,
         )
 
