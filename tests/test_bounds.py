@@ -329,11 +329,27 @@ def test_bad_bounds_of_a_field():
         ebm.solve(model, [0, 1], project_start=True)
 
 
+@pytest.mark.parallel
+def test_damped_steps_pass_a_stiff_penalty_with_the_loss_that_the_scheme_makes():
+    """Implicit Euler on u' = -1 + K max(-u, 0) has closed forms for the state and the loss."""
+    stiffness, tau, u = 1e6, 0.4, function(square(2), values=lambda x: 0.5 + 0 * x[0])
+    energy = (u + stiffness / 2 * ufl.min_value(u, 0) ** 2) * dx
+    model = ebm.Model(z1=u, energy=energy, r=lambda e, phi: e[u] * phi[u] * dx)
+    solution = ebm.solve(model, [0, tau, 2 * tau], degree=1, damping=1)
+    end = (0.1 - tau) / (1 + tau * stiffness)
+    assert u.x.array == pytest.approx(end, rel=1e-9)
+    expected = [0, -stiffness * end * (0.1 - end / 2)]
+    assert solution.dissipated_by["damping"] == pytest.approx(expected, abs=1e-10)
+    assert np.abs(solution.defect).max() < 1e-10
+
+
 def test_fixed_step_that_crawls_ends_at_a_kink_and_warns_elsewhere():
     fast = Effort(0.0, 1.0, 100)
     fast.note(0.5, 700, meets_kinks=True)
-    with pytest.raises(SlabFailure, match=r"stagnate at a kink.*`bounds`"):
+    with pytest.warns(ebm.EBMWarning, match=r"in 1200 iterations; write a stiff .*`bounds`"):
         fast.note(0.501, 1300, meets_kinks=True)
+    with pytest.raises(SlabFailure, match=r"stagnate at a kink.*`bounds`"):
+        fast.note(0.502, 5200, meets_kinks=True)
     smooth = Effort(0.0, 1.0, 100)
     smooth.note(0.001, 700, meets_kinks=False)
     with pytest.warns(ebm.EBMWarning, match=r"got to t = 0\.01 in 6000 iterations"):

@@ -86,7 +86,7 @@ def account(slab: Slab, local: Array, end: Array, is_rough: bool = False) -> Ent
         ports, losses = slab.operators.ports, slab.operators.losses
         sums = [slab.system.energy(end, slab.t_end)]
         sums += [slab.work(loss, local) for loss in losses.values()]
-        sums.append(slab.damping_loss(local))
+        sums.append(_rough_damping_loss(slab, local, end) if is_rough else slab.damping_loss(local))
         loss_keys, names = [*losses, DAMPING], list(ports)
         if isinstance(slab, BoundedSlab):
             sums += slab.reaction_work(local)
@@ -141,6 +141,16 @@ def turnover(slab: Slab, local: Array) -> float:
     powers = layout.summed(slab.operators.gradient.values(points)) * points.effort[:, : layout.size]
     share = slab.tau * rule.weights @ np.nan_to_num(np.abs(powers), posinf=0.0).sum(axis=1)
     return float(total(layout.comm, np.array([share]))[0])
+
+
+def _rough_damping_loss(slab: Slab, local: Array, end: Array) -> float:
+    """It is the Radau rule's work less the true one, which at a kink only H itself can give."""
+    loss, system, scheme = slab.damping_loss(local), slab.system, slab.scheme
+    if not scheme.energy_damping or system.energy_reads_time:
+        return loss
+    by_projection = slab.work(slab.operators.gradient, local, scheme.gradient_rule) - loss
+    change = system.energy(end, slab.t_end) - system.energy(slab.start, slab.t)
+    return loss + scheme.energy_damping * (by_projection - change)
 
 
 def _boundary_work(slab: Slab, local: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Notices an adaptive run, or a fixed step, that crawls. It needs no mesh."""
+"""Notices an adaptive run, or a fixed step, that stagnates. It needs no mesh."""
 
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -23,6 +23,8 @@ _VANISHING = 1e-9
 _EFFORT_WINDOW = 500
 #: A fixed step of this many iterations costs what a whole run should.
 _DEAR = 5000
+
+_PENALTY_CURE = "write a stiff one-sided penalty as `bounds` or `rate_bounds`, or pass damping=1"
 
 
 class Pace:
@@ -69,7 +71,7 @@ class Pace:
 
 
 class Effort:
-    """Ends a fixed step whose shorter slabs crawl along a kink, and warns of any that is dear.
+    """Ends a fixed step whose shorter slabs stagnate at a kink, and warns of any that is dear.
 
     Args:
         iterations: The run's count at the step's start.
@@ -85,15 +87,16 @@ class Effort:
             return
         needed = (iterations - self._iterations) * (self._end - t) / (t - self._t)
         self._t, self._iterations, spent = t, iterations, iterations - self._first
-        if meets_kinks and needed > _DEAR:
+        if meets_kinks and min(spent, needed) > _DEAR:
             raise SlabFailure(
-                f"they stagnate at a kink of H, and would need {needed:.0e} more iterations; write "
-                "a stiff one-sided penalty as `bounds` or `rate_bounds`",
+                f"they stagnate at a kink of H, and would need {needed:.0e} more iterations; "
+                f"{_PENALTY_CURE}",
                 at_kink=True,
             )
-        if spent > _DEAR and not self._has_warned:
+        if max(spent, meets_kinks * needed) > _DEAR and not self._has_warned:
             self._has_warned = True
+            cure = _PENALTY_CURE if meets_kinks else "take shorter steps, or pass `rtol`"
             warn(
                 f"The step from t = {self._start:g} is being taken as shorter slabs, which have "
-                f"got to t = {t:g} in {spent} iterations. Take shorter steps, or pass `rtol`."
+                f"got to t = {t:g} in {spent} iterations; {cure}."
             )
