@@ -145,6 +145,24 @@ def test_ranks_may_own_nothing(family):
     assert peak(found - expected) < 1e-9 * peak(expected)
 
 
+@pytest.mark.parallel
+def test_transport_across_many_cells_needs_no_factors(monkeypatch):
+    def transport(domain):
+        u = function(domain, values=bump)
+        return ebm.Model(
+            z2=u,
+            energy=u**2 / 2 * dx,
+            j=lambda e, phi: (e[u].dx(0) * phi[u] - phi[u].dx(0) * e[u]) * dx,
+            r=lambda e, phi: inner(grad(e[u]), grad(phi[u])) / 500 * dx,
+        ), u
+
+    domain = square(40)
+    _, expected = run(transport, domain)
+    monkeypatch.delattr(Factorization, "factor")
+    _, found = run(transport, domain, iterative=True)
+    assert peak(found - expected) < 1e-9 * peak(expected)
+
+
 def with_pressure_form(weight):
     def form(v, p):
         return lambda e, phi: weight(p.function_space.mesh) * e[p] * phi[p] * dx

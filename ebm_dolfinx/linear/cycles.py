@@ -21,6 +21,8 @@ Map = Callable[[Array], Array]
 _SMOOTHED = 0.2
 #: The error of an eliminated field's solve enters all others, so it must leave less than this.
 _CLOSELY = 0.02
+#: A cycle that multiplies an error by this much has met transport, on which its smoother diverges.
+_DIVERGENT = 2.0
 #: The degrees of the polynomials that are tried for that. Any other field gets only the first.
 _DEGREES = 6, 12, 24
 #: Components whose coupling is below this share of the matrix are solved as if they had none.
@@ -131,6 +133,8 @@ class Cycles:
             cycle = self._auxiliary_cycle(mat, transfers, cycle, product, prefix)
         elif not is_mass or _is_tuned(prefix):
             cycle = self._multigrid(mat, motions, prefix)
+            if not leaves(cycle) < _DIVERGENT:
+                cycle = self._multigrid(self._upwinded(mat, part.first), motions, prefix)
         return (lambda rhs: is_free * cycle(sign * rhs)), is_mass
 
     def nodal_inverse(
@@ -186,6 +190,18 @@ class Cycles:
         wants_gamg &= not options.any_set(prefix, "pc_hypre_")
         takes_hypre = PETSc.Sys.hasExternalPackage("hypre") and motions is None and not wants_gamg
         return self._solver(mat, prefix, self._hypre if takes_hypre else _GAMG)
+
+    def _upwinded(self, mat: PETSc.Mat, first: int) -> PETSc.Mat:
+        """With the least diffusion that keeps the skew part from turning a coupling positive."""
+        transposed = mat.transpose(PETSc.Mat())
+        rows, columns = parts.rows_of(mat), parts.rows_of(transposed)
+        transposed.destroy()
+        added = (abs(rows - columns) + (rows + columns).minimum(0)).maximum(0) / 2
+        rows = parts.with_diagonal(rows - added, added.sum(axis=1), first)
+        width = mat.getBlockSize()
+        if width > 1 and rows.nnz:
+            rows = parts.with_whole_nodes(rows, width)
+        return self.matrix(rows, rows.shape[0], width)
 
     def _transfers(self, auxiliary: Auxiliary, is_free: Array) -> list[PETSc.Mat]:
         """One for each component."""
