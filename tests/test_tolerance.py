@@ -91,6 +91,24 @@ def test_ripple_far_below_the_tolerance_grows_at_its_rate(cells, degree):
     assert peak(u.x.array - 5) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("end", [1e-4, 1e-2])
+def test_wave_that_starts_from_rest_is_not_taken_for_an_instability(end):
+    line = mesh.create_unit_interval(WORLD, 200)
+    u = function(line, ("P", 3), values=lambda x: np.cos(np.pi * x[0]) + x[0] / 100)
+    v = function(line, ("P", 3), "v")
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(v**2 + u.dx(0) ** 2) / 2 * dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
+    )
+    observe = {"mode": 2 * v * ufl.cos(np.pi * ufl.SpatialCoordinate(line)[0]) * dx}
+    solution = ebm.solve(model, [0, end], rtol=1e-3, observe=observe)
+    expected = -np.pi * (1 - 0.04 / np.pi**2) * np.sin(np.pi * end)
+    assert solution.observed["mode"][-1] == pytest.approx(expected, rel=1e-3)
+    assert solution.stats["steps"] < 20
+
+
 def test_oscillation_grows_from_a_seed_on_a_background():
     matrix, rest = np.array([[0, 1], [-1, 0.5]]), np.array([3.0, 3.0])
     feedback = ebm.Port(lambda z: np.array([-3, 3 + (z[1] - 3) / 2]), 1.0)

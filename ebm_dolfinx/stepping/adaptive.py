@@ -75,7 +75,7 @@ class AdaptiveSteps:
         self._damping, self._pace = damping, Pace()
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
         self.duration = self._looked_at = 0.0
-        self._events = None
+        self._events, self._is_at_round_off = None, False
         if isinstance(trial.slab, BoundedSlab):
             self._events = Events(trial, trial.slab, tolerance.relative)
 
@@ -95,6 +95,7 @@ class AdaptiveSteps:
             "boldness": self.controller.most_up,
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._looked_at,
+            "at_round_off": self._is_at_round_off,
             "growth": [self._growth.rate, self._growth.fraction],
         } | ({} if self._events is None else {"work_of_forces": self._events.work})
 
@@ -103,6 +104,7 @@ class AdaptiveSteps:
         self.controller.most_up = memory.get("boldness", self.controller.most_up)
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._looked_at = memory.get("looked_at", 0.0)
+        self._is_at_round_off = memory.get("at_round_off", False)
         self._growth.rate, self._growth.fraction = memory.get("growth", (0.0, 1.0))
         if self._events is not None:
             self._events.work = memory.get("work_of_forces", 0.0)
@@ -178,8 +180,10 @@ class AdaptiveSteps:
         self._growth.follow(x, trial.last_rates, is_state / allowed, noise)
         allowed = tolerance.tightened(allowed, self._growth.fraction)
         floor, cause = 0.0 * allowed, _ROUND_OFF
-        if attempt.is_noisy or controller.rejections > 1:
+        if attempt.is_noisy or controller.rejections > 1 or self._is_at_round_off:
             floor = NOISE_MARGIN * slab.tau * noise()
+            # Or else the next slabs would shrink until their round-off met the tolerance.
+            self._is_at_round_off = bool(layout.peaks(is_state * floor / allowed).max() > 1)
         if self._reads_time and math.ulp(slab.t) > math.ulp(slab.t_end - trial.origin) * _SAMPLES:
             # Inputs are read at rounded times.
             blur = 2 * inward(slab.t, slab.tau) * layout.peaks(x)[0][layout.group]

@@ -92,8 +92,11 @@ class Growth:
         if not np.isfinite(hessenberg).all():
             return 0.0
         values, vectors = np.linalg.eig(hessenberg[: i + 1, : i + 1])
-        # The filter is not normal, so a Ritz value may be off by more than its residual.
-        radii = NOISE_MARGIN * (left * np.abs(vectors[-1]) + np.sqrt(EPSILON) * np.abs(values))
+        # The filter is far from normal where the weights ill suit a wave's two fields. A Ritz value
+        # is then off by its residual times a condition number, which the projection understates.
+        conditions = np.linalg.norm(np.linalg.pinv(vectors, rcond=0.0), axis=1) ** 2
+        residuals = conditions * left * np.abs(vectors[-1])
+        radii = NOISE_MARGIN * (residuals + np.sqrt(EPSILON) * np.abs(values))
         around = values[:, None] + radii[:, None] * np.exp(0.25j * np.pi * np.arange(8))
         is_proven = (self._exponents(around).real > 0).all(axis=1) & (radii < np.abs(values))
         assert linear.jacobian is not None
