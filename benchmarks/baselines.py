@@ -77,29 +77,7 @@ def factorised(matrix, solver):
 
 
 def crank_nicolson(u, v, tau, steps, solver):
-    """The wave equation as a first-order system in (u, v), factorised once."""
-    z = vector_field(u, 2)
-    trial, test = ufl.TrialFunction(z.function_space), ufl.TestFunction(z.function_space)
-    flow = trial[1] * test[0] - inner(grad(trial[0]), grad(test[1]))
-    sides = [(inner(trial, test) + sign * tau / 2 * flow) * dx for sign in (-1, 1)]
-    forms = fem.form(sides, jit_options=JIT)
-
-    def run():
-        left, right = (assemble_matrix(form) for form in forms)
-        left.assemble()
-        right.assemble()
-        z.x.array[0::2], z.x.array[1::2] = u.x.array, v.x.array
-        ksp, state, rhs = factorised(left, solver), z.x.petsc_vec, left.createVecLeft()
-        for _ in range(steps):
-            right.mult(state, rhs)
-            ksp.solve(rhs, state)
-        u.x.array[:], v.x.array[:] = z.x.array[0::2], z.x.array[1::2]
-
-    return run
-
-
-def eliminated(u, v, tau, steps, solver):
-    """The same scheme with one field eliminated by hand, so that the matrix is scalar."""
+    """The wave equation with one field eliminated by hand, so that the matrix is scalar."""
     trial, test = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)
     forms = fem.form([trial * test * dx, inner(grad(trial), grad(test)) * dx], jit_options=JIT)
 

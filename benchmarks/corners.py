@@ -20,8 +20,8 @@ from ufl import avg, div, dot, dS, dx, grad, inner, jump, sym
 import ebm_dolfinx as ebm
 
 RTOLS, REFERENCE = (1e-3, 1e-6), 1e-8
-#: The span ends after so many steps of the reference, which may have to resolve very fast waves.
-MOST_STEPS = 1000
+#: A run is broken off after so many steps, as where it must resolve a mesh's fastest waves.
+MOST_STEPS = 500
 #: A function of each demo that solves, and its arguments.
 DEMOS = {
     "barenblatt": ("run", 2, 3, 16),
@@ -132,28 +132,31 @@ def measure(name, model, span, options):
     system = model._system
     layout, start = system.layout, system.read()
 
-    def run(rtol, span):
+    def run(rtol, degree=3):
         def note(step):
             np.maximum(sizes, layout.peaks(system.read())[0], out=sizes)
-            return rtol == REFERENCE and step.index >= MOST_STEPS
+            return step.index >= MOST_STEPS
 
         system.write(start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ebm.EBMWarning)
-            solution = ebm.solve(model, span, rtol=rtol, callback=note, progress=False, **options)
-        return system.read(), solution.stats, solution.t[-1]
+            solution = ebm.solve(
+                model, span, rtol=rtol, degree=degree, callback=note, progress=False, **options
+            )
+        return system.read(), solution.stats, (solution.t[-1] - span[0]) / (span[1] - span[0])
 
     sizes = layout.peaks(start)[0]
-    exact, _, end = run(REFERENCE, span)
+    exact, _, known = run(REFERENCE, degree=5)
     for rtol in RTOLS:
-        state, stats, _ = run(rtol, [span[0], end])
+        state, stats, reached = run(rtol)
         errors = layout.peaks(state - exact)[0] / (rtol * sizes + 1e-300)
+        outcome = f"error {errors[layout.differential_groups].max():.1e} tolerances"
+        if min(known, reached) < 1:
+            outcome = "no reference" if reached == 1 else f"broken off at {reached:.0%} of the span"
         tries = stats["steps"] + stats["rejected_steps"]
         print(
             f"{name:20} rtol {rtol:.0e}: {stats['steps']:5} steps, {stats['rejected_steps']:4} "
-            f"rejected, {stats['iterations'] / tries:4.1f} iterations a step, error "
-            f"{errors[layout.differential_groups].max():.1e} tolerances, "
-            f"{(end - span[0]) / (span[1] - span[0]):.0%} of the span",
+            f"rejected, {stats['iterations'] / tries:4.1f} iterations a step, {outcome}",
             flush=True,
         )
 

@@ -5,7 +5,7 @@ A case is KIND or KIND:MODEL, as in `families.py hand large:maxwell`. The kinds 
     hand      degree 1 beside the same scheme by hand, set-up included
     accuracy  degree 3 and that scheme, as time to an error of 1e-6
     start     the fraction of a run of 20 steps that goes into the initial condition
-    large     3D on three meshes and 2 ranks, with iterative=True
+    large     3D on two meshes and 2 ranks, with iterative=True
     ranks     one rank against two
 
 Each job has a process of its own, which first runs the model on a tiny mesh to compile it.
@@ -33,10 +33,10 @@ CASES = {
     "accuracy": {"biot": [48], "wave": [128], "maxwell": [8]},
     "start": {"biot": [48], "wave": [128], "maxwell": [14], "flow": [48], "flow3": [8]},
     "large": {
-        "flow3": [12, 17, 27],
-        "biot3": [12, 17, 27],
-        "neo_hooke": [10, 14, 22],
-        "maxwell": [14, 20, 30],
+        "flow3": [12, 27],
+        "biot3": [12, 27],
+        "neo_hooke": [10, 22],
+        "maxwell": [14, 30],
     },
     "ranks": {"biot": [48], "wave": [100], "maxwell": [10], "flow": [48]},
 }

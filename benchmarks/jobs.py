@@ -80,12 +80,12 @@ def spinodal_by_hand(save):
     return {"time": seconds}
 
 
-def wave(save, scheme=None, solver=None):
+def wave(save, solver=None):
     V = fem.functionspace(mesh.create_unit_square(WORLD, 128, 128), ("Lagrange", 1))
     u, v = fem.Function(V, name="u"), fem.Function(V, name="v")
     u.interpolate(lambda x: np.exp(-50 * ((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2)))
-    if scheme:
-        result = {"time": timed(getattr(baselines, scheme)(u, v, 1e-3, 1000, solver))[1]}
+    if solver:
+        result = {"time": timed(baselines.crank_nicolson(u, v, 1e-3, 1000, solver))[1]}
     else:
         model = ebm.Model(
             z1=[u, v],

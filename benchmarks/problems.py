@@ -85,8 +85,8 @@ PROBLEMS = {
 # Other meshes and spans of the same four, which nothing was tuned on.
 PROBLEMS |= {
     "pfhub-p1-96": PROBLEMS["pfhub-p1"]._replace(cells=96, end=100),
-    "pfhub-p2-64": PROBLEMS["pfhub-p2"]._replace(cells=64, end=100),
+    "pfhub-p2-32": PROBLEMS["pfhub-p2"]._replace(cells=32, end=300),
     "allen-cahn-192": PROBLEMS["allen-cahn"]._replace(cells=192, end=10),
-    "wave-80": PROBLEMS["wave"]._replace(cells=80, end=1.5),
-    "pfhub-3d": PROBLEMS["pfhub-p1"]._replace(side=50, cells=20, start=layers, end=50, dimension=3),
+    "wave-64": PROBLEMS["wave"]._replace(cells=64, end=1.5),
+    "pfhub-3d": PROBLEMS["pfhub-p1"]._replace(side=40, cells=16, start=layers, end=50, dimension=3),
 }

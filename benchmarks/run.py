@@ -59,14 +59,14 @@ def unrolled(a, b):
 
 
 def wave(a, b):
-    cases = [(scheme, s) for scheme in ("crank_nicolson", "eliminated") for s in ("petsc", "mumps")]
+    solvers = "petsc", "mumps"
     ours, *others = fastest(
         lambda: job("wave", save=a),
-        *(lambda case=case: job("wave", save=b, scheme=case[0], solver=case[1]) for case in cases),
+        *(lambda solver=solver: job("wave", save=b, solver=solver) for solver in solvers),
     )
     print(f"ours {profile(ours)}; the states differ by {difference(a, b):.0e}")
-    for case, hand in zip(cases, others):
-        print(*case, f"{hand['time']:.2f} s: ours takes {ours['time'] / hand['time']:.2f}x")
+    for solver, hand in zip(solvers, others):
+        print(f"{solver} {hand['time']:.2f} s: ours takes {ours['time'] / hand['time']:.2f}x")
 
 
 def circuit(*files):

@@ -101,15 +101,14 @@ def largest_change(solution):
 
 def coarsening():
     """PFHub 1b, P2 on 48 x 48, to t = 100,000."""
-    for damping in (None, 0):
-        model, _ = pfhub.build(48, order=2)
-        started = time.perf_counter()
-        solution = ebm.solve(model, [0, 1e5], rtol=1e-3, damping=damping, progress=False)
-        say(
-            f"PFHub 1b, damping={damping}: {len(solution.t) - 1} steps, "
-            f"{time.perf_counter() - started:.0f} s, H = {solution.energy[-1]:.4f}, "
-            f"defect {abs(solution.defect).max() / largest_change(solution):.0e}"
-        )
+    model, _ = pfhub.build(48, order=2)
+    started = time.perf_counter()
+    solution = ebm.solve(model, [0, 1e5], rtol=1e-3, progress=False)
+    say(
+        f"PFHub 1b: {len(solution.t) - 1} steps, {time.perf_counter() - started:.0f} s, "
+        f"H = {solution.energy[-1]:.4f}, "
+        f"defect {abs(solution.defect).max() / largest_change(solution):.0e}"
+    )
 
 
 if __name__ == "__main__":
