@@ -95,12 +95,15 @@ def gradient(*files):
         script("gradient.py", ranks=ranks)
 
 
-OWN_SCRIPTS = "peers", "small", "stiff", "families", "residual", "corners", "spectra", "obstacle"
+OWN_SCRIPTS = "peers", "small", "families", "residual", "spectra", "obstacle", "stiff"
 CASES = {name: scripts(f"{name}.py") for name in OWN_SCRIPTS}
-CASES |= {case.__name__: case for case in (unrolled, wave, circuit, endurance, gradient)}
+CASES |= {case.__name__: case for case in (unrolled, wave, circuit, gradient)}
 CASES |= {
-    "indicator": scripts("reduced.py", "indicator", "constrained", "greedy", "speed"),
     "mumps": scripts("scaling.py", "mumps"),
+    "indicator": scripts("reduced.py", "speed", "indicator", "constrained", "greedy"),
+    # These count, and time nothing.
+    "corners": scripts("corners.py"),
+    "endurance": endurance,
     "scaling": scripts("scaling.py", "fixed", "multigrid", "weak"),
 }
 
