@@ -171,7 +171,10 @@ def table(case, models, ranks, scale):
         counter, prefix = Path(folder, "count_mpi.so"), Path(sys.prefix)
         compiler = shutil.which("mpicc", path=f"{prefix / 'bin'}:{os.environ['PATH']}")
         flags = ["-shared", "-fPIC", "-Wl,--no-as-needed", "-ldl"]
-        subprocess.run([compiler, HERE / "count_mpi.c", "-o", counter, *flags], check=True)
+        # conda's wrapper would ask for conda's own compiler, which the environment does not have.
+        wrapped = dict.fromkeys(("MPICH_CC", "OMPI_CC"), os.environ.get("CC", "cc"))
+        command = [compiler, HERE / "count_mpi.c", "-o", counter, *flags]
+        subprocess.run(command, env=wrapped | dict(os.environ), check=True)
         paths = [str(HERE.parent / "demos"), os.environ.get("PYTHONPATH", "")]
         plain = [f"PYTHONPATH={os.pathsep.join(paths)}"]
         counting = [*plain, f"LD_PRELOAD={counter}", "MPIR_CVAR_CH4_PROGRESS_THROTTLE=1"]
