@@ -194,7 +194,9 @@ def table(case, models, ranks, scale):
 
 
 if __name__ == "__main__":
-    cases = {"weak": (list(VERTICES), [1, 2, 4, 8]), "multigrid": (list(VERTICES), [4, 32])}
+    cases = {"weak": (list(VERTICES), [1, 2, 4, 8])}
+    # Stokes on 32 ranks sends so many messages that two cores would take too long.
+    cases["multigrid"] = ["heat", "cahn-hilliard"], [4, 32]
     cases["fixed"] = ["heat"], [1, 8]
     cases["mumps"] = ["pfhub-p1", "pfhub-p2", "allen-cahn", "heat"], [1, 2]
     parser = argparse.ArgumentParser(usage=__doc__)
