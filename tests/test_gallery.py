@@ -139,8 +139,10 @@ def test_copy_of_a_demo_draws_its_picture_under_mpirun(name, tmp_path):
 
 
 def test_demos_import_nothing_else_from_the_clone():
-    ours = {path.stem for f in ("demos", "tests", "benchmarks") for path in (ROOT / f).glob("*.py")}
+    scripts = {p.stem for f in ("demos", "tests", "benchmarks") for p in (ROOT / f).glob("*.py")}
     for demo in (ROOT / "demos").glob("*.py"):
+        # The gallery names this one exception.
+        ours = scripts - {"pfhub"} if demo.stem == "pfhub_periodic" else scripts
         for node in ast.walk(ast.parse(demo.read_text())):
             if isinstance(node, ast.Import):
                 assert not ours & {alias.name for alias in node.names}, demo
