@@ -1,6 +1,5 @@
 """A model of matrices and Python functions as a system."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -81,6 +80,7 @@ class FunctionTerm:
         self._name, self._places, self._rows = name, places, rows
         self._function, self._extra = function, extra
         self._jacobians = by_state, by_effort
+        self._known_parts: dict[int, list[Any]] = {}
         if places.n > DIFFERENCE_LIMIT and any(given is True for given in self._jacobians):
             raise EBMError(
                 f"With more than {DIFFERENCE_LIMIT} unknowns, {name} needs its sparse Jacobian: "
@@ -102,7 +102,7 @@ class FunctionTerm:
                 continue
             matrices = [self._jacobian(which, jacobian, each) for each in self._arguments(points)]
             if all(isinstance(matrix, np.ndarray) for matrix in matrices):
-                parts = self._dense_parts[which]
+                parts = self._dense_parts(which, *matrices[0].shape)
                 values = np.reshape(matrices, (len(matrices), -1))
             else:
                 rows, columns, values = _common_pattern(matrices)
@@ -110,11 +110,12 @@ class FunctionTerm:
             slopes += [Slope(by_state, r, c, values[:, part]) for by_state, r, c, part in parts]
         return slopes
 
-    @functools.cached_property
-    def _dense_parts(self) -> list[list[Any]]:
+    def _dense_parts(self, which: int, height: int, width: int) -> list[Any]:
         """The same index arrays each time, by which the solver knows its pattern at no cost."""
-        rows, columns = np.divmod(np.arange(len(self._rows) ** 2), len(self._rows))
-        return [self._parts(which, rows, columns) for which in (0, 1)]
+        if which not in self._known_parts:
+            rows, columns = np.divmod(np.arange(height * width), width)
+            self._known_parts[which] = self._parts(which, rows, columns)
+        return self._known_parts[which]
 
     def _parts(self, which: int, rows: Indices, columns: Indices) -> list[Any]:
         """For each slope: whether it is by the state, its rows and columns, and its entries."""
