@@ -34,12 +34,17 @@ QUICK := test_errors.py test_dirichlet.py test_losses.py test_interconnection.py
 quick: $(VENV)/.test
 	$(PY) -m pytest -q -m "not starts_mpirun" $(addprefix tests/,$(QUICK))
 
+# In three parts, since the tests' meshes would use up most of the 2,048 communicators of MPICH.
+ON_TWO_RANKS := $(MPIRUN) -n 2 $(PY) -m pytest -q -m "parallel and not three_ranks"
+
 # The tests on one rank run two at a time, but for those that need both cores themselves.
 # MPICH's throttle keeps three ranks on two cores from spinning in each other's way.
 test: $(VENV)/.test
 	$(PY) -m pytest -q -n 2 --dist worksteal -m "not starts_mpirun"
 	$(PY) -m pytest -q -m starts_mpirun
-	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "parallel and not three_ranks"
+	$(ON_TWO_RANKS) tests/test_[a-g]*.py
+	$(ON_TWO_RANKS) tests/test_[h-r]*.py
+	$(ON_TWO_RANKS) tests/test_[s-z]*.py
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(MPIRUN) -n 3 $(PY) -m pytest -q -m three_ranks
 
 lint: $(VENV)/.lint
