@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _LAG = 20.0
 #: `route` sends to at most this many ranks at once, and reaches more through others.
 _FAN_OUT = 16
 _private: dict[tuple[str, tuple[int, ...]], MPI.Comm] = {}
+_held_by_petsc: list[PETSc.Comm] = []
 
 
 class Abandoned(BaseException):
@@ -66,7 +68,10 @@ def private(comm: MPI.Comm, purpose: str = "work") -> MPI.Comm:
     for group in groups:
         group.Free()
     if (purpose, ranks) not in _private:
-        _private[purpose, ranks] = comm.Dup()
+        _private[purpose, ranks] = own = comm.Dup()
+        # PETSc frees its duplicate with its last object, which need not be at once on all ranks.
+        # One of them would then make a new duplicate alone, and hang.
+        _held_by_petsc.append(PETSc.Comm(own).duplicate())
     return _private[purpose, ranks]
 
 
