@@ -42,26 +42,29 @@ def test_balance_and_mass_hold_after_few_iterations(options):
         assert distance(v, expected) < 1e-3
 
 
+def enclosed_flow(v, p, viscosity, walls, **options):
+    def half(a, b):
+        return a[p] * div(b[v]) - dot(grad(a[v]) * v, b[v]) / 2
+
+    return ebm.Model(
+        z2=v,
+        z3=p,
+        energy=dot(v, v) / 2 * dx,
+        j=lambda e, phi: (half(e, phi) - half(phi, e)) * dx,
+        r=lambda e, phi: viscosity * inner(grad(e[v]), grad(phi[v])) * dx,
+        bcs={v: ebm.Dirichlet(walls, boundary(v.function_space.mesh))},
+        nullspace={p: 1.0},
+        **options,
+    )
+
+
 @pytest.mark.parallel
 def test_flow_stays_incompressible_under_moving_data():
     domain = square(8)
     v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
     t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
-
-    def half(a, b):
-        return a[p] * div(b[v]) - dot(grad(a[v]) * v, b[v]) / 2
-
     stir = ufl.as_vector([ufl.sin(3 * t) * x[0] * (1 - x[0]) * x[1], 0]) * 8
-    model = ebm.Model(
-        z2=v,
-        z3=p,
-        energy=dot(v, v) / 2 * dx,
-        j=lambda e, phi: (half(e, phi) - half(phi, e)) * dx,
-        r=lambda e, phi: 0.02 * inner(grad(e[v]), grad(phi[v])) * dx,
-        bcs={v: ebm.Dirichlet(stir, boundary(domain))},
-        nullspace={p: 1.0},
-        t=t,
-    )
+    model = enclosed_flow(v, p, 0.02, stir, t=t)
     solution = ebm.solve(model, [0, 1], rtol=1e-3, observe={"div": div(v) * x[0] * dx})
     assert solution.energy.max() > 1e-2
     assert np.abs(solution.observed["div"]).max() < 1e-14
@@ -74,23 +77,10 @@ def test_input_spoils_an_early_stop_only_if_it_enters_the_constraint(has_source)
     domain = square(12)
     v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
     x = ufl.SpatialCoordinate(domain)
-
-    def half(a, b):
-        return a[p] * div(b[v]) - dot(grad(a[v]) * v, b[v]) / 2
-
     ports = {"stir": ebm.Port(lambda a, phi: 10 * a * x[1] * phi[v][0] * dx, np.sin)}
     if has_source:
         ports["source"] = ebm.Port(lambda a, phi: a * (x[0] - 0.5) * phi[p] * dx, lambda t: t**3)
-    model = ebm.Model(
-        z2=v,
-        z3=p,
-        energy=dot(v, v) / 2 * dx,
-        j=lambda e, phi: (half(e, phi) - half(phi, e)) * dx,
-        r=lambda e, phi: 0.01 * inner(grad(e[v]), grad(phi[v])) * dx,
-        ports=ports,
-        bcs={v: ebm.Dirichlet(0.0, boundary(domain))},
-        nullspace={p: 1.0},
-    )
+    model = enclosed_flow(v, p, 0.01, 0.0, ports=ports)
     solution = ebm.solve(model, [0, 1.5], rtol=1e-4, observe={"div": div(v) * x[0] * dx})
     assert solution.energy.max() > 1e-2
     assert solution.observed["div"] == pytest.approx(has_source * solution.t**3 / 12, abs=1e-13)
