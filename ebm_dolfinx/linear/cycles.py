@@ -21,10 +21,10 @@ Map = Callable[[Array], Array]
 _SMOOTHED = 0.2
 #: The error of an eliminated field's solve enters all others, so it must leave less than this.
 _CLOSELY = 0.02
-#: A cycle that multiplies an error by this much has met transport, on which its smoother diverges.
-_DIVERGENT = 2.0
 #: The degrees of the polynomials that are tried for that. Any other field gets only the first.
 _DEGREES = 6, 12, 24
+#: A cycle that multiplies an error by this much has met transport, on which its smoother diverges.
+_DIVERGENT = 2.0
 #: Components whose coupling is below this share of the matrix are solved as if they had none.
 _WEAK_COUPLING = 0.1
 #: Raises the diagonal off a null space such as a pressure's constant. Much less would cost the
