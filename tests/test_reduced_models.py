@@ -1,5 +1,6 @@
 """What the full model solves, greedy training and its reduced model solve too."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import basix.ufl
@@ -208,3 +209,25 @@ def test_greedy_refuses_before_any_run_what_it_cannot_reduce():
     model = ebm.Model(z2=[u, w], energy=((u - w) ** 2 + u**2) * dx, r=friction(u, w), bcs=held)
     with pytest.raises(ebm.EBMError, match="effort="):
         ebm.greedy(model, never, [0])
+
+
+def reduced_box():
+    problem = cavity(lid=False)
+    exact = problem.run(problem.model, 1.0)
+    bases = {field: ebm.pod(exact.snapshots(field), modes=3) for field in problem.fields}
+    return problem, exact, ebm.reduce(problem.model, bases)
+
+
+def test_a_uniform_pressure_between_closed_walls_gets_no_supremizer():
+    """Its force is round-off, so that mode would change with the units and the ranks."""
+    _, _, reduced = reduced_box()
+    added = {block: len(modes) for block, modes in reduced._system.added.items()}
+    assert (added[0], added[1]) == (3, 1)
+
+
+def test_a_released_run_with_such_a_supremizer_still_opens():
+    problem, exact, reduced = reduced_box()
+    path, v = Path(__file__).with_name("solutions_2") / "reduced_box.ebm", problem.fields[0]
+    with pytest.warns(ebm.EBMWarning, match="differs from this model"):
+        stored = ebm.load_solution(path, reduced)
+    assert distance(stored(v, 1.0), exact(v, 1.0)) < 1e-2 * peak(exact(v, 1.0).x.array)

@@ -123,7 +123,8 @@ class _Enrichment:
                 if anywhere(layout.comm, (equations.is_free & ~is_multiplier)[own].any()):
                     self._add(block, modes[:, own])
                 forces = equations.product(matrix, modes) * ~is_multiplier
-                self._add_everywhere(forces, is_force=True)
+                terms = equations.product(abs(matrix), np.abs(modes)) * ~is_multiplier
+                self._add_everywhere(forces[self._are_new(forces, terms)], is_force=True)
             elif self._sizes[block] <= LUMPED:
                 counts = layout.sizes_by_rank[:, block]
                 units = np.eye(counts.sum())[:, counts[: layout.comm.rank].sum() :]
@@ -131,6 +132,23 @@ class _Enrichment:
                 self._add_everywhere(
                     forces, is_force=True, if_unanswered=set(self.bases) - set(blocks)
                 )
+
+    def _are_new(self, forces: Array, terms: Array) -> Indices:
+        """Which forces differ from all sums of those before by more than their terms' round-off.
+
+        A uniform pressure between closed walls exerts none, and its supremizer would be noise.
+        """
+        layout, comm = self._layout, self._layout.comm
+        largest = layout.peaks(terms)[0][layout.group]
+        weights = self._equations.is_free / np.where(largest > 0, largest, np.inf)
+        least = _CANCELLED**2 * total(comm, ((weights * terms) ** 2).sum(axis=1))
+        known, is_new = forces[:0], np.zeros(len(forces), dtype=bool)
+        for i, force in enumerate(weights * forces):
+            for _ in range(2):
+                force = force - total(comm, known @ force) @ known
+            if (square := total(comm, np.array([force @ force]))[0]) > least[i]:
+                known, is_new[i] = np.vstack([known, force / np.sqrt(square)]), True
+        return is_new
 
     def _add_multiplier_modes(self, block: int, is_multiplier: Indices) -> None:
         """If only reduced fields could answer a multiplier, a basis for it, or what its own lacks.

@@ -62,6 +62,7 @@ class StoredModel:
             "spaces": [numbering.description for numbering in self._numberings],
             "signature": [v for v, _ in signature.at_state(system, state, times[-1]).values()],
             "probes": {name: value for name, (value, _) in probes.items()},
+            "span_repeats": True,
         }
 
     def require_same_kinds(self, meta: dict[str, Any]) -> None:
@@ -88,7 +89,10 @@ class StoredModel:
         own = signature.at_state(self._system, state, float(times[-1]))
         names = signature.differing(own, dict(zip(own, meta["signature"])))
         refused = [name for name in names if name != "j"]
-        if refused and is_strict:
+        # Without that key, `reduce` may have answered a multiplier with a mode of round-off.
+        is_reduced = self._system.unreduced() is not self._system
+        may_differ = is_reduced and "z3" in meta["kinds"] and "span_repeats" not in meta
+        if refused and is_strict and not may_differ:
             raise self.foreign(f"another model: its {refused[0]} differs from this one's")
         if meta.get("probes"):
             probes = signature.probed(self._system, self._numberings, state, times)
