@@ -181,12 +181,13 @@ def test_tolerance_below_the_rounding_of_a_late_clock():
     assert len(solution.t) < 100
 
 
-def test_decay_into_the_round_off_within_a_term():
+@pytest.mark.parametrize("start", np.linspace(1, 2, 14))
+def test_decay_into_the_round_off_within_a_term(start):
     """exp(x / 1000) - 1 loses three digits more than the solver can know of."""
     energy = {"energy": lambda x: 1e3 * np.sum(1e3 * np.expm1(x / 1e3) - x)}
-    model = ebm.MatrixModel(z2=[1], r=1, gradient=lambda x: 1e3 * (np.exp(x / 1e3) - 1), **energy)
+    model = ebm.MatrixModel(z2=start, r=1, gradient=lambda x: 1e3 * (np.exp(x / 1e3) - 1), **energy)
     ebm.solve(model, np.arange(30.0))
-    assert model.z2 == pytest.approx(np.exp(-29), abs=1e-12)
+    assert model.z2 == pytest.approx(start * np.exp(-29), abs=1e-12)
 
 
 @pytest.mark.parallel

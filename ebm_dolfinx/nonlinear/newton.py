@@ -65,7 +65,8 @@ def newton(
             move = move or _backtrack(equations, norm, x, step, sizes, 0.5, _SHORTEST)
             # The search has measured the distance to a root, which no Jacobian can fake.
             distance = step.peaks * max(1.0, move.length if move else 1.0)
-            is_stuck = move is None or min(errors[:-_MOST_TRIALS], default=np.inf) <= min(errors)
+            earlier = min(errors[:-_MOST_TRIALS], default=np.inf)
+            is_stuck = move is None or convergence.has_stalled([earlier, min(errors)])
             if scales.is_negligible(distance, step.sizes, _LOST_DIGITS if is_stuck else tolerance):
                 norm.residual_noise[:] = norm.slab.layout.peaks(residual)[0]
                 return x if move is None else move.to.x

@@ -158,7 +158,9 @@ class _Audit:
     def _verify(self) -> None:
         if not self._is_users and self._explains(self._unsolved()):
             self._redo(self._x, verify=True)
-            if self._explains(self._unsolved()) and self._is_above(_UNSOLVED * self._booked.size):
+            # A decay may end in the digits that a term loses, which are those of the run's past.
+            level = _UNSOLVED * self._booked.size + EPSILON * self._round_off.largest_flow
+            if self._explains(self._unsolved()) and self._is_above(level):
                 raise SlabFailure("the iteration stopped at a state that does not solve it")
 
     def _refine(self) -> None:
