@@ -13,8 +13,9 @@ import cffi
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._toolchain import jit_settings, native_flags, shared_library
 
+_FLAGS = ("-O3", "-ffp-contract=fast", "-w")
 #: Maxima and complex products vectorise only if NaN is ruled out, so callers pass finite matrices.
-_FLAGS = ("-O3", "-ffinite-math-only", "-fno-signed-zeros", "-ffp-contract=fast", "-w")
+_FINITE = ("-ffinite-math-only", "-fno-signed-zeros")
 _C_TYPES = {"i4": "int[]", "i8": "int64_t[]", "f8": "double[]"}
 
 
@@ -32,20 +33,24 @@ class Library(NamedTuple):
         return getattr(self.lib, name)(*passed)
 
 
+def built(text: str, flags: list[str]) -> Path:
+    """A library that the caller can do without, with these flags besides the usual ones."""
+    settings = jit_settings(MPI.COMM_SELF, None)
+    chosen = [flag for flag in settings["cffi_extra_compile_args"] if flag.startswith("-m")]
+    flags = [*_FLAGS, *flags, *chosen, *native_flags(chosen)]
+    return shared_library(text, lambda: text, flags, settings, optional=True)
+
+
 @functools.cache
 def library(source: Path, *defines: str) -> Library | None:
     """What `source` declares between two `/* interface */` marks; None if it cannot be built."""
     text = re.sub(
         r'#include "(.+)"', lambda name: source.with_name(name[1]).read_text(), source.read_text()
     )
-    settings = jit_settings(MPI.COMM_SELF, None)
-    chosen = [flag for flag in settings["cffi_extra_compile_args"] if flag.startswith("-m")]
-    flags = [*_FLAGS, *defines, *chosen, *native_flags(chosen)]
     ffi = cffi.FFI()
     ffi.cdef(text.split("/* interface */")[1])
     try:
-        path = shared_library(text, lambda: text, flags, settings, optional=True)
-        return Library(ffi, ffi.dlopen(str(path)))
+        return Library(ffi, ffi.dlopen(str(built(text, [*_FINITE, *defines]))))
     except (OSError, EBMError) as error:
         logging.getLogger("ebm_dolfinx").info("%s was not built: %r", source.name, error)
         return None

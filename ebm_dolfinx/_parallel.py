@@ -84,6 +84,13 @@ def total(comm: MPI.Comm, local: Array) -> Array:
     return result
 
 
+def total_of(comm: MPI.Comm, part: float) -> float:
+    """The same for one number."""
+    if comm.size == 1 and copies.get() is None:
+        return float(part)
+    return float(total(comm, np.array([part]))[0])
+
+
 def largest(comm: MPI.Comm, local: Array) -> Array:
     """The maximum of `local` over the ranks. A NaN anywhere gives a result that is not finite."""
     active = brake.get()

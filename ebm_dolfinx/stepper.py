@@ -115,7 +115,7 @@ class Stepper:
     @property
     def solver(self) -> Any:
         """The `PETSc.SNES` that solves each slab."""
-        return self._run.integrator.solver.exposed()
+        return self._run.integrator.solver.snes.exposed()
 
     @property
     def solution(self) -> Solution:

@@ -4,16 +4,12 @@ import numpy as np
 import pytest
 from helpers import WORLD
 
-from ebm_dolfinx.system import layout as module
 from ebm_dolfinx.system.layout import Block, Layout
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("is_compiled", [True, False])
 @pytest.mark.parametrize("seed", range(4))
-def test_peaks_and_bounds_of_mixed_and_empty_blocks(seed, is_compiled, monkeypatch):
-    if not is_compiled:
-        monkeypatch.setattr(module, "library", lambda source: None)
+def test_peaks_and_bounds_of_mixed_and_empty_blocks(seed):
     rng = np.random.default_rng([seed, WORLD.rank])
     sizes = rng.integers(2, 40, 3) * [1, seed % 2, 1] * (WORLD.rank == 0 or seed > 1)
     mixed = Block("m", "z1", sizes[0], parts=np.arange(sizes[0]) % 2, part_count=2)

@@ -13,7 +13,7 @@ from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler
 from ebm_dolfinx.forms.form_operator import FormOperator, FormTerm, origin
 from ebm_dolfinx.forms.workspace import Workspace
-from ebm_dolfinx.system.protocol import Operator, PortOperator, Term
+from ebm_dolfinx.system.protocol import Operator, PortOperator, Term, cheapest
 from ebm_dolfinx.system.signal import Signal, SignalTerm, SteadySignal
 
 
@@ -67,7 +67,7 @@ class FormPort:
             return terms
         zero = origin(self._workspace)
         columns = np.vstack([term.values(zero) for term in terms])
-        return columns if columns.size <= 1000 else sp.csr_array(columns)
+        return cheapest(sp.csr_array(columns))
 
     def _driven_by(self, signal: Any) -> Term:
         term = copy.copy(self.uniform)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ebm_dolfinx._parallel import largest
+from ebm_dolfinx._parallel import anywhere, largest
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.workspace import Workspace
 
@@ -31,6 +31,8 @@ class Watch:
         self._workspace.update_doubles()
         count = self._constants if constants_only else len(self._arrays)
         now = [array.tobytes() for array in self._arrays[:count]]
+        if not anywhere(self._workspace.layout.comm, now != self._seen[:count]):
+            return set()
         differs = np.array([a != b for a, b in zip(now, self._seen)], float)
         differs = largest(self._workspace.layout.comm, differs)
         self._seen[:count] = now

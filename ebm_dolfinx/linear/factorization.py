@@ -6,7 +6,9 @@ import itertools
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
+from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Indices
@@ -25,6 +27,9 @@ __all__ = ["Factorization", "Method", "direct_methods"]
 
 #: Scales still suit a matrix whose step is within this factor of theirs.
 _RESCALE = 4.0
+#: New ones cost as much as many small dense inverses. Those keep theirs up to this factor, as long
+#: as the test solve errs by less than this.
+_RESCALE_DENSE, _ROUND_OFF = 1e3, 1e-12
 #: Single precision and elimination may fail on very short or long steps only, as at the start of
 #: an adaptive run. They get another try once the step has changed by this factor.
 _RETRY = 10.0
@@ -41,6 +46,13 @@ def _as_real(piece: Piece) -> Piece:
     real, imaginary = piece.values[0].real, piece.values[0].imag
     values = np.array([real, -imaginary, imaginary, real])
     return piece._replace(copies=np.divmod(np.arange(4), 2), values=values)
+
+
+def _inverse_of(matrix: Array) -> Array:
+    if not matrix.size:
+        return matrix
+    *_, inverse, is_singular = dgesv(matrix, np.eye(len(matrix)))
+    return np.linalg.pinv(np.nan_to_num(matrix)) if is_singular else inverse
 
 
 def _is_near(earlier: float, tau: float, factor: float) -> bool:
@@ -60,6 +72,7 @@ class Factorization:
 
     Attributes:
         accuracy: The relative error of the test solve.
+        inverse: The inverse itself, if the matrix is dense.
     """
 
     def __init__(
@@ -77,7 +90,8 @@ class Factorization:
         self._direct: DirectSolver | None = None
         self._method, self._scaled_for, self._chosen_for = 0, np.nan, np.nan
         self.accuracy = 1.0
-        self._inverse = np.zeros((0, 0))
+        self._is_dense = methods[0].options is None and not methods[0].reduces
+        self.inverse: Array | None = None
         self._ksp: PETSc.KSP | None = None
         self._source: PETSc.Mat | None = None
         self._vectors: list[PETSc.Vec] = []
@@ -117,10 +131,7 @@ class Factorization:
                 self._scaled_for = np.nan
             if not method.reduces:
                 self._close_direct()
-                if method.sweeps or not _is_near(self._scaled_for, tau, _RESCALE):
-                    self._assembly.equilibrate(self._real(pieces), method.sweeps)
-                    self._scaled_for = tau
-                error = self._set_up(method, self._real(pieces))
+                error = self._scale_and_set_up(method, self._real(pieces), tau)
             elif index == first or not self._would_repeat(self._methods[index - 1], method):
                 error = self._set_up_direct(method, pieces)
             if method.accuracy is None or self.accuracy <= method.accuracy:
@@ -137,6 +148,8 @@ class Factorization:
         if self._direct is not None:
             return self._direct.solve(rhs)
         assembly, size = self._assembly, self._layout.size
+        if self.inverse is not None:
+            return self.inverse.dot(rhs.ravel()).reshape(assembly.position.shape)
         ordered = np.empty(assembly.position.size)
         ordered[assembly.position] = rhs * assembly.row_scale[:size]
         return self._solve_scaled(ordered)[assembly.position] * assembly.column_scale[:size]
@@ -182,37 +195,45 @@ class Factorization:
         return removes_alike and (is_alike or not self._direct.is_frontal)
 
     def _judged(self, error: Array) -> Array:
-        self.accuracy = float(np.nan_to_num(self._layout.peaks(error), nan=np.inf).max())
+        self.accuracy = greatest(self._layout.peaks(error))
         return error
 
     def _solve_scaled(self, rhs: Array) -> Array:
-        if self._ksp is None:
-            return np.asarray(self._inverse @ rhs)
+        assert self._ksp is not None
         b, x = self._vectors
         b.array_w[:] = rhs
         self._ksp.solve(b, x)
         return np.asarray(x.array_r)
 
+    def _scale_and_set_up(self, method: Method, pieces: list[Piece], tau: float) -> Array:
+        are_fresh = _is_near(self._scaled_for, tau, _RESCALE)
+        reach = _RESCALE_DENSE if self._is_dense else _RESCALE
+        if _is_near(self._scaled_for, tau, reach) and not method.sweeps:
+            error = self._set_up(method, pieces)
+            if are_fresh or self.accuracy < _ROUND_OFF:
+                return error
+        self._assembly.equilibrate(pieces, method.sweeps)
+        self._scaled_for = tau
+        return self._set_up(method, pieces)
+
     def _set_up(self, method: Method, pieces: list[Piece]) -> Array:
         """Factorise, and return the error of a test solve."""
         if method.options is None:
             matrix = self._assembly.dense(pieces)
-            try:
-                self._inverse = np.linalg.inv(matrix)
-            except np.linalg.LinAlgError:
-                self._inverse = np.linalg.pinv(np.nan_to_num(matrix))
-            rhs = matrix @ self._probe
-        else:
-            mat = self._assembly.sparse(pieces)
-            with options.defaults(self._prefix, method.options):
-                self._set_up_ksp(mat)
-            if method.accuracy is None:
-                self._require_set_up()
-                return self._probe
-            b, x = self._vectors
-            x.array_w[:] = self._probe
-            mat.mult(x, b)
-            rhs = b.array_r.copy()
+            inverse = _inverse_of(matrix)
+            self.inverse = self._assembly.unscaled(inverse)
+            error = inverse.dot(matrix.dot(self._probe)) - self._probe
+            return self._judged(error[self._assembly.position])
+        mat = self._assembly.sparse(pieces)
+        with options.defaults(self._prefix, method.options):
+            self._set_up_ksp(mat)
+        if method.accuracy is None:
+            self._require_set_up()
+            return self._probe
+        b, x = self._vectors
+        x.array_w[:] = self._probe
+        mat.mult(x, b)
+        rhs = b.array_r.copy()
         return self._judged((self._solve_scaled(rhs) - self._probe)[self._assembly.position])
 
     def _set_up_ksp(self, mat: PETSc.Mat) -> None:

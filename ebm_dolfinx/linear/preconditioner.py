@@ -114,6 +114,12 @@ class Preconditioner:
         """Whether each spatial solve is exact, whatever the splitting."""
         return all(factor.accuracy < _ROUND_OFF for factor in self._factors)
 
+    @property
+    def inverse(self) -> Array | None:
+        """That of the whole Jacobian, if it is dense."""
+        factor = self._factors[0]
+        return factor.inverse if self.whole and isinstance(factor, Factorization) else None
+
     def ignore_users_form(self) -> None:
         """For steps far shorter than those that it was written for."""
         for factor in self._factors:

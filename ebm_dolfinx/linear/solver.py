@@ -6,6 +6,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ebm_dolfinx._compiled.step import entry_product, stage_solve
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
@@ -94,6 +96,7 @@ class LinearSolver:
             if not options.is_set(prefix, "ksp_max_it"):
                 ksp.addConvergenceTest(self._progress.test)
         ksp.setTolerances(rtol=_ASSEMBLED_RTOL, atol=0.0, max_it=limit)
+        self._is_lean = self._is_plain and self.factors_are_cheap and slab.system.comm.size == 1
 
     @property
     def shift(self) -> float:
@@ -127,6 +130,11 @@ class LinearSolver:
     def is_exact(self) -> bool:
         """Whether a correction solves a linear slab to round-off."""
         return self._assembly is None and self.preconditioner.accuracy < _EXACT
+
+    @property
+    def dense_inverse(self) -> Array | None:
+        """The matrix that gives a correction, if it is cheap and this rank alone applies it."""
+        return self.preconditioner.inverse if self._is_lean and not self.is_watched else None
 
     @property
     def assembled(self) -> PETSc.Mat | None:
@@ -267,22 +275,23 @@ class LinearSolver:
         if self._has_a_stage:
             with self._slab.statistics.phases["linear_solve"]:
                 return self.preconditioner.solve_stage(rhs)
+        if (inverse := self.dense_inverse) is not None:
+            return stage_solve(inverse, self._dual, self._eigenvector, rhs)
         if self._iterative:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
             sizes, rtol = 1 / np.maximum(largest, _NO_SIZE), _ESTIMATE_RTOL
-        return np.asarray(self._dual @ self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
+        return combined(self._dual, self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
 
-    @staticmethod
-    def _times_b(jacobian: Jacobian, rates: Array) -> Array:
+    def _times_b(self, jacobian: Jacobian, rates: Array) -> Array:
         """B, or its mean over the slab, times an owned vector."""
-        if all(rule is None for _, rule in jacobian.parts):
+        if not self._slab.affine.is_dense and all(rule is None for _, rule in jacobian.parts):
             return np.asarray(jacobian.spatial_product(jacobian.by_effort, rates[None])[0])
         layout, local = jacobian.layout, jacobian.layout.with_ghosts(rates)
         result = np.zeros(layout.local_size)
         for (by_state, rows, columns, values), rule in jacobian.parts:
             if not by_state:
-                mean = values[0] if rule is None else rule.weights @ values
-                result += np.bincount(rows, mean * local[columns], len(result))
+                mean = values if rule is None else combined(rule.weights, values)
+                result = entry_product(rows, columns, mean, local, result)
         result = layout.summed(result)
         if jacobian.constraints is not None:
             result[jacobian.constraints.dropped] = 0.0
@@ -301,7 +310,7 @@ class LinearSolver:
         self._eigenvalue = float(values[i].real)
         # A complex pair gives half of the solve each.
         dual = np.linalg.inv(vectors)[i] * (2 if values[i].imag else 1)
-        self._eigenvector, self._dual = vectors[:, i].real, dual.real
+        self._eigenvector, self._dual = vectors[:, i].real.copy(), dual.real.copy()
 
     def _close_preconditioners(self) -> None:
         for preconditioner in (self._usual, self._last_resort):

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from ebm_dolfinx._compiled.vectors import inner
 from ebm_dolfinx._errors import EBMError, StructureError
 from ebm_dolfinx._threads import single_threaded
 from ebm_dolfinx._types import Array, Matrix
@@ -20,7 +21,7 @@ from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.port import Port, checked_ports
 from ebm_dolfinx.system.layout import Kind
 from ebm_dolfinx.system.matrix_system import FunctionTerm, MatrixLayout, MatrixSystem, mass_coupling
-from ebm_dolfinx.system.protocol import Operator, Operators, PortOperator, Term
+from ebm_dolfinx.system.protocol import Operator, Operators, PortOperator, Term, cheapest
 from ebm_dolfinx.system.signal import Signal, SignalTerm, SteadySignal
 
 
@@ -151,7 +152,8 @@ def _energy(energy: Any, gradient: Any, places: MatrixLayout) -> tuple[Any, Oper
         )
         if _excess(matrix - matrix.T, matrix) > 1e-12:
             raise StructureError("The energy matrix Q is not symmetric. Pass (Q + Q.T) / 2.")
-        return lambda x: x @ (matrix @ x) / 2, Operator(places.placed(matrix, rows, rows))
+        own = cheapest(matrix)
+        return lambda x: inner(x, own.dot(x)) / 2, Operator(places.placed(matrix, rows, rows))
     functions = _functions(gradient)
     if not functions:
         raise EBMError(
@@ -197,6 +199,7 @@ def _port(name: str, port: Port, places: MatrixLayout) -> PortOperator:
         entries = checked_matrix(label, as_columns(port.g), shape, meaning).tocoo()
         positions = entries.col, places.efforts[entries.row]
         columns = sp.csr_array((entries.data, positions), (signal.size, places.layout.size))
+        columns = cheapest(columns)
         operator = Operator(terms=[SignalTerm(signal, columns)])
         return PortOperator(operator, signal.shape, columns, port.jumps)
 

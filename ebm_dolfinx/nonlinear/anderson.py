@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ebm_dolfinx._compiled.step import least_squares
+from ebm_dolfinx._compiled.vectors import combined, is_finite
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import Array
 
@@ -40,11 +42,9 @@ class Anderson:
         np.subtract(weighted, last[1], out=changes[slot])
         column, rhs = total(self._comm, np.array([changes @ changes[slot], changes @ weighted]))
         self._gram[slot, :used] = self._gram[:used, slot] = column
-        gram = self._gram[:used, :used]
-        norms = np.sqrt(gram.diagonal())
-        if not (np.isfinite(rhs).all() and np.isfinite(norms).all() and norms.all()):
+        gram = np.concatenate([self._gram[:used, :used], rhs[:, None]], axis=1)
+        mixture = least_squares(gram, _RIDGE, 0.0)
+        if mixture is None or not is_finite(mixture):
             self._count = 0
             return plain.reshape(x.shape)
-        balanced = gram / np.outer(norms, norms) + _RIDGE * np.eye(used)
-        mixture = np.linalg.solve(balanced, rhs / norms) / norms
-        return np.asarray(plain - mixture @ self._iterate_changes[:used]).reshape(x.shape)
+        return combined(mixture, self._iterate_changes[:used], -1.0, plain).reshape(x.shape)

@@ -1,10 +1,10 @@
 """The iteration with a Jacobian that is kept: the chord method, with Anderson mixing."""
 
-from collections import deque
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import greatest, is_finite
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.anderson import Anderson
@@ -13,7 +13,7 @@ from ebm_dolfinx.nonlinear.convergence import Goal, Patience
 from ebm_dolfinx.nonlinear.norm import Correction, Iterate, Norm
 
 #: With a cheap factorisation and a rate below this, Anderson mixing costs more than it gains.
-_UNMIXED_RATE = 0.02
+UNMIXED_RATE = 0.02
 
 
 class Equations(Protocol):
@@ -54,17 +54,16 @@ def chord(
         sizes: A guess at the size of each group of x.
     """
     linear, scales, (x, residual) = norm.linear, norm.scales, start
-    peaks, weighted = (deque[Array](maxlen=4), list[float]())
-    residuals = deque([residual], maxlen=3)
-    best, best_peaks = start, None
+    peaks: list[Array] = []
+    weighted: list[float] = []
+    residuals, best, best_peaks, scale = [residual], start, None, scales.of(sizes)
     while True:
-        step = norm.measure(x, -linear.solve(residual, scales.of(sizes)))
-        sizes = step.sizes
-        if not np.add.reduce(sizes) < np.inf:
+        step = norm.measure(x, -linear.solve(residual, scale))
+        if not is_finite(sizes := step.sizes):
             return Outcome(best, step)
-        peaks.append(step.peaks)
+        peaks, scale = [*peaks[-3:], step.peaks], scales.of(sizes)
         weighted.append(step.weighted)
-        errors, had_noise = [scales.error(each, sizes) for each in peaks], scales.noise is not None
+        errors, had_noise = [greatest(each / scale) for each in peaks], scales.noise is not None
         is_solved = goal.is_solved(errors, weighted) or (
             convergence.has_stalled(errors)
             and scales.may_be_noise(step.peaks, sizes)
@@ -73,18 +72,19 @@ def chord(
         if is_solved and norm.confirms(x, residuals):
             equations.count_iteration()
             fell_short = not convergence.is_converged(weighted, 1.0)
-            return Outcome(Iterate(x + step.vector, residual), step, True, fell_short)
+            return Outcome(Iterate(step.moved, residual), step, True, fell_short)
         if len(errors) == 1 or (scales.noise is not None and not had_noise):
+            scale = scales.of(sizes)
             anderson.restart(norm.weights(sizes))
-            errors = [scales.error(each, sizes) for each in peaks]
-        if best_peaks is None or errors[-1] < scales.error(best_peaks, sizes):
+            errors = [greatest(each / scale) for each in peaks]
+        if best_peaks is None or errors[-1] < greatest(best_peaks / scale):
             best, best_peaks = Iterate(x, residual), step.peaks
         is_enough = goal.is_enough(errors, weighted) and norm.confirms(x, residuals)
         if not is_enough and convergence.is_too_slow(errors, patience):
             return Outcome(best, step)
-        is_fast = len(errors) == 1 or errors[-1] < _UNMIXED_RATE * errors[-2]
+        is_fast = len(errors) == 1 or errors[-1] < UNMIXED_RATE * errors[-2]
         if is_enough or (linear.factors_are_cheap and is_fast):
-            moved = x + step.vector
+            moved = step.moved
         else:
             moved = anderson.next(x, step.vector)
         if (new_residual := equations.evaluate(moved)) is None:
@@ -94,8 +94,7 @@ def chord(
             ends = Iterate(x, residual), Iterate(moved, new_residual)
             if (closed := _closed(equations, norm, goal, ends, step)) is not None:
                 return Outcome(Iterate(closed, new_residual), step, True)
-        x, residual = moved, new_residual
-        residuals.append(residual)
+        x, residual, residuals = moved, new_residual, [*residuals[-2:], new_residual]
 
 
 def _closed(

@@ -10,14 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ebm_dolfinx._compiled.step import has_fallen
+from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array, Indices
 
 #: The default for the error left in x, relative to x: what the balance needs to be round-off.
 TOLERANCE = 2e-14
 #: A better rate than this is luck, and is not extrapolated.
-_BEST_RATE = 1e-4
+BEST_RATE = 1e-4
 #: Above this rate an iteration has stalled, and says little of the error that is left.
-_STALLED_RATE = 0.5
+STALLED_RATE = 0.5
 #: Corrections that have grown this much beyond their least are diverging.
 _DIVERGENCE = 4.0
 #: A change of rate below this fraction of state / tau cannot alter the state's last digits.
@@ -53,12 +55,12 @@ def is_converged(errors: Sequence[float], tolerance: float) -> bool:
         return True
     if len(errors) == 1 or not all(errors[-3:-1]):
         return False
-    rate = max(_BEST_RATE, *(new / old for old, new in zip(errors[-3:], errors[-3:][1:])))
-    return rate < _STALLED_RATE and errors[-1] * rate / (1 - rate) <= tolerance
+    rate = max(BEST_RATE, errors[-1] / errors[-2], len(errors) > 2 and errors[-2] / errors[-3])
+    return rate < STALLED_RATE and errors[-1] * rate / (1 - rate) <= tolerance
 
 
 def has_stalled(errors: Sequence[float]) -> bool:
-    return len(errors) > 1 and errors[-1] > _STALLED_RATE * errors[-2]
+    return len(errors) > 1 and errors[-1] > STALLED_RATE * errors[-2]
 
 
 def is_too_slow(errors: Sequence[float], patience: Patience) -> bool:
@@ -70,8 +72,7 @@ def is_too_slow(errors: Sequence[float], patience: Patience) -> bool:
 
 def is_falling(residuals: Array, noise: Array) -> bool:
     """Whether each group (columns) of the last residual (rows) has fallen, or is round-off."""
-    before = residuals[:-1].max(axis=0, initial=0.0)
-    return bool((residuals[-1] <= _STALLED_RATE * before + NOISE_MARGIN * noise + TINY).all())
+    return has_fallen(residuals, STALLED_RATE, NOISE_MARGIN * noise + TINY)
 
 
 class Goal(NamedTuple):
@@ -112,28 +113,32 @@ class Scales:
         differential: The groups whose unknown is a rate.
 
     Attributes:
+        floor: What is added to the peaks of x, so that a field at rest has a scale.
         noise: How far round-off in the residual moves x; None until it has been sampled.
     """
 
     def __init__(self, state: Array, history: Array, differential: Indices, tau: float):
-        per_time = np.where(differential, 1 / tau, 0.0)
-        self._floor = _STATE_FRACTION * state * per_time + TINY
-        self._history = history * np.where(differential, per_time, 1.0)
+        self._per_time, self._past = differential / tau, (history, differential)
+        self.floor = _STATE_FRACTION * state * self._per_time + TINY
         self.noise: Array | None = None
+
+    @property
+    def _history(self) -> Array:
+        history, differential = self._past
+        return history * np.where(differential, self._per_time, 1.0)
 
     def of(self, sizes: Array) -> Array:
         """The peaks of x, raised where a field is so small that it is mostly round-off."""
-        scales = sizes + self._floor
+        scales = sizes + self.floor
         return scales if self.noise is None else scales + _NOISE_SCALE * self.noise
 
     def error(self, peaks: Array, sizes: Array) -> float:
-        error = float(np.maximum.reduce(peaks / self.of(sizes)))
-        return error if error == error else np.inf
+        return greatest(peaks / self.of(sizes))
 
     def is_round_off(self, peaks: Array, sizes: Array) -> bool:
         """Whether a correction that has stopped shrinking is as small as it can get."""
         assert self.noise is not None
-        bound = TOLERANCE * (sizes + self._floor) + NOISE_MARGIN * self.noise
+        bound = TOLERANCE * (sizes + self.floor) + NOISE_MARGIN * self.noise
         return bool((peaks <= bound).all()) and self._is_sane_noise(peaks, sizes)
 
     def may_be_noise(self, peaks: Array, sizes: Array) -> bool:
@@ -141,7 +146,7 @@ class Scales:
         return self.error(peaks, sizes) > _ALL_NOISE or self._is_sane_noise(peaks, sizes)
 
     def _is_sane_noise(self, peaks: Array, sizes: Array) -> bool:
-        whole = sizes + self._floor / _STATE_FRACTION
+        whole = sizes + self.floor / _STATE_FRACTION
         sane = (peaks <= _SANE_NOISE * whole)[whole > 2 * TINY / _STATE_FRACTION]
         return bool(sane.any() or not sane.size)
 
@@ -156,7 +161,7 @@ class Scales:
         A Jacobian or a noise from far out is huge, and would make any correction look final.
         """
         known = sizes + self._history
-        return bool((former > _FAR_OFF * known)[known > 0].any())
+        return any(a > _FAR_OFF * b > 0 for a, b in zip(former.tolist(), known.tolist()))
 
     def is_noisy(self, sizes: Array) -> bool:
         """Whether round-off, not the tolerance, limits some field."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.linear.solver import LinearSolver
@@ -19,13 +20,14 @@ class Iterate(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """A Newton correction, its peak in each group, and the peaks of the corrected x.
+    """A Newton correction, the corrected x, and the peak of either in each group.
 
     Attributes:
         weighted: Its largest entry, relative to the error that the caller allows.
     """
 
     vector: Array
+    moved: Array
     peaks: Array
     sizes: Array
     weighted: float = 0.0
@@ -48,14 +50,16 @@ class Norm:
     residual_noise: Array
 
     def measure(self, x: Array, vector: Array) -> Correction:
-        layout = self.slab.layout
+        layout, moved = self.slab.layout, x + vector
         if self.allowed is None:
-            return Correction(vector, *layout.peaks(vector, x + vector))
-        peaks, sizes, weighted = layout.peaks(vector, x + vector, vector * self.allowed)
+            found = layout.peaks(vector, moved)
+            return Correction(vector, moved, found[0], found[1])
+        found = layout.peaks(vector, moved, vector * self.allowed)
+        peaks, weighted = found[0], found[2]
         if self.scales.noise is not None:
             # A multiplier that is zero has nothing but its round-off to be measured against.
             weighted *= layout.differential_groups | (peaks > NOISE_MARGIN * self.scales.noise)
-        return Correction(vector, peaks, sizes, float(weighted.max()))
+        return Correction(vector, moved, peaks, found[1], greatest(weighted))
 
     def is_limited_by_noise(self) -> bool:
         """Whether the round-off that was sampled reaches the error that the state is allowed."""

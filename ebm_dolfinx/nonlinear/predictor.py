@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
+from ebm_dolfinx._compiled.step import closest, least_squares
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
@@ -57,7 +58,8 @@ class Predictor:
         if ratio == 1 and self._wins >= _SETTLED and self._wins % _SETTLED and self._depth:
             self._guesses = {}
             return self._learned(len(last))
-        self._guesses = {"repeat": last, "continue": tables.extrapolation(len(last), ratio) @ last}
+        continued = combined(tables.extrapolation(len(last), ratio), last)
+        self._guesses = {"repeat": last, "continue": continued}
         if ratio == 1 and len(self._past) > len(last):
             self._guesses["learned"] = self._learned(len(last))
         if self._best == "repeat" and len(self._past) == 2 * len(last):
@@ -65,22 +67,21 @@ class Predictor:
         return self._guesses.get(self._best, last)
 
     def record(self, tau: float, x: Array) -> None:
-        sizes, *misses = self._layout.peaks(x, *(x - guess for guess in self._guesses.values()))
-        if misses:
-            scores = np.fmin((np.array(misses) / (sizes + TINY)).sum(axis=1), np.inf)
-            self._best = list(self._guesses)[int(scores.argmin())]
+        peaks = self._layout.peaks(x, *[x - guess for guess in self._guesses.values()])
+        if self._guesses:
+            self._best = list(self._guesses)[closest(peaks, TINY)]
         kept = (
             self._past[-_DEPTH * len(x) :]
             if self._depth and self._tau and round(tau / self._tau, _DIGITS) == 1
             else x[:0]
         )
         self._wins = self._wins + 1 if self._best == "learned" and len(kept) else 0
-        self._past, self._last, self._tau, self._sizes = np.concatenate([kept, x]), x, tau, sizes
+        self._past = np.concatenate([kept, x]) if len(kept) else x
+        self._last, self._tau, self._sizes = x, tau, peaks[0]
 
     def _learned(self, k: int) -> Array:
         weighted = self._past / (self._sizes + TINY)[self._layout.group]
-        gram = total(self._layout.comm, weighted[:-k] @ weighted.T)
+        gram = total(self._layout.comm, weighted[:-k].dot(weighted.T))
         # The past slabs may be alike to within round-off.
-        normal = gram[:, :-k] + np.diag(NOISE_MARGIN**2 * EPSILON * gram.diagonal() + TINY)
-        *_, weights, is_singular = dgesv(normal, gram[:, -k:])
-        return self._past[-k:] if is_singular else np.asarray(weights.T @ self._past[k:])
+        weights = least_squares(gram, NOISE_MARGIN**2 * EPSILON, TINY)
+        return self._past[-k:] if weights is None else combined(weights, self._past[k:])

@@ -9,11 +9,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import inner
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import TINY, Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
+from ebm_dolfinx.linear.methods import is_dense
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.convergence import TOLERANCE
 from ebm_dolfinx.slab.equations import Slab
@@ -50,7 +52,7 @@ class Snes:
         self._slab, self._options, (prefix, spatial) = slab, dict(petsc_options), prefixes
         self._options_prefix = spatial.removesuffix("spatial_")
         self._shape = (slab.k, slab.layout.size)
-        self.outside_at = -np.inf
+        self.iterations, self.outside_at = 0, -np.inf
         self._callbacks = callbacks = Callbacks()
         PETSc.garbage_cleanup(slab.layout.comm)
         self.petsc = snes = PETSc.SNES().create(slab.layout.comm)
@@ -81,6 +83,18 @@ class Snes:
             snes.setTolerances(rtol=rtol, atol=TINY, stol=stol, max_it=_MAX_ITERATIONS)
             snes.setMaxFunctionEvaluations(2**31 - 1)
             snes.setFromOptions()
+        self._is_lean = self.is_own and is_dense(slab.layout, slab.k)
+        #: The last solution, if the SNES has not seen it.
+        self._unseen: Array | None = None
+
+    def exposed(self) -> PETSc.SNES:
+        """For the user, whose monitors must then see every vector and every solve."""
+        if self._unseen is not None and not self.linear.is_watched:
+            self._x.array_w[:] = self._unseen.ravel()
+            self.petsc.setSolution(self._x)
+            self.petsc.setConvergedReason(_Reason.CONVERGED_SNORM_RELATIVE)
+        self.linear.is_watched = True
+        return self.petsc
 
     @property
     def has_users_limit(self) -> bool:
@@ -106,6 +120,8 @@ class Snes:
     def solve(self, guess: Array, method: Callable[[float], Array]) -> Array:
         """The solution, or `SlabFailure`. Our `method` is given `snes_stol`."""
         snes, self._method = self.petsc, method
+        if self._is_lean and not self.linear.is_watched:
+            return self._solve_alone()
         # A failure is ours to report, and PETSc would raise even while it still iterates.
         if self.linear.is_watched:
             snes.setErrorIfNotConverged(False)
@@ -119,12 +135,24 @@ class Snes:
                 raise EBMError(
                     f"PETSc cannot solve the slab with these options; change or drop them. {error}"
                 ) from error
+        self.iterations = snes.its
         self._slab.statistics.counts["iterations"] += snes.its
         self._callbacks.reraise()
         if snes.reason < 0:
             names = {value: name for name, value in vars(_Reason).items() if name.isupper()}
             raise SlabFailure(f"SNES stopped with {names[snes.reason]}")
         return np.array(self._x.array_r).reshape(self._shape)
+
+    def _solve_alone(self) -> Array:
+        """On a few unknowns, the way through PETSc would take longer than the iteration."""
+        self.iterations, self._max_it, self._unseen = -1, _MAX_ITERATIONS, None
+        self.petsc.setIterationNumber(0)
+        try:
+            with self.user_options():
+                self._unseen = self._method(TOLERANCE)
+            return self._unseen
+        finally:
+            self._slab.statistics.counts["iterations"] += self.petsc.its
 
     def evaluate(self, x: Array) -> Array | None:
         if (residual := self._finite_residual(x)) is None:
@@ -134,16 +162,20 @@ class Snes:
     def _finite_residual(self, x: Array) -> Array | None:
         if not self.linear.is_watched:
             residual = self._slab.residual(x)
-            square = total(self._slab.layout.comm, np.array([np.vdot(residual, residual)]))[0]
-            return residual if square < np.inf else None
+            square = inner(residual, residual)
+            return residual if total_of(self._slab.layout.comm, square) < np.inf else None
         self._trial.array_w[:] = x.ravel()
         self.petsc.computeFunction(self._trial, self._f)
         self._callbacks.reraise()
         self._norm = self._f.norm()
         return np.array(self._f.array_r).reshape(self._shape) if self._norm < np.inf else None
 
-    def count_iteration(self) -> None:
-        self.iterations += 1
+    @property
+    def iterations_left(self) -> int:
+        return self._max_it - self.iterations
+
+    def count_iteration(self, more: int = 1) -> None:
+        self.iterations += more
         snes, count = self.petsc, self.iterations
         if count > self._max_it:
             raise SlabFailure(f"it did not converge in {self._max_it} iterations (snes_max_it)")
@@ -160,7 +192,7 @@ class Snes:
 
     def _run(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         self._rtol, self._atol, stol, self._max_it = snes.getTolerances()
-        self.iterations: int = -1
+        self.iterations = -1
         snes.setConvergedReason(_Reason.CONVERGED_ITERATING)
         try:
             solution, reason = self._method(stol), _Reason.CONVERGED_SNORM_RELATIVE

@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from petsc4py import PETSc
-
 import numpy as np
 
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, Array
@@ -15,6 +13,7 @@ from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.anderson import Anderson
 from ebm_dolfinx.nonlinear.chord import Outcome, chord
 from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Goal, Scales
+from ebm_dolfinx.nonlinear.lean import lean_chord
 from ebm_dolfinx.nonlinear.newton import newton
 from ebm_dolfinx.nonlinear.norm import Iterate, Norm
 from ebm_dolfinx.nonlinear.renewal import Renewal
@@ -86,11 +85,6 @@ class SlabSolver:
         self._renewal = Renewal()
         self._is_noisy = self._one_solve_is_enough = False
 
-    def exposed(self) -> PETSc.SNES:
-        """The SNES for the user, whose monitors must then see every vector and every solve."""
-        self.linear.is_watched = True
-        return self.snes.petsc
-
     def note_start(self, sizes: Array) -> None:
         """Take in the peaks of the state that the coming slabs start from."""
         self._state_sizes, self.history = sizes, np.maximum(self.history, sizes)
@@ -116,7 +110,7 @@ class SlabSolver:
         if not self.snes.is_own and (linear.jacobian is None or linear.jacobian.tau != slab.tau):
             with self.snes.user_options():
                 linear.renew(x)
-        attempt.iterations = self.snes.petsc.its
+        attempt.iterations = self.snes.iterations
         return x
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
@@ -157,7 +151,7 @@ class SlabSolver:
 
     def _iterate(self, attempt: Attempt, stol: float) -> Array:
         snes, linear = self.snes, self.linear
-        start = self._first_iterate(attempt.guesses)
+        start = first = self._first_iterate(attempt.guesses)
         snes.count_iteration()
         fresh = attempt.verifies or self._needs_renewal(attempt.repeats)
         if fresh and not self._factors_match:
@@ -171,10 +165,11 @@ class SlabSolver:
         attempt.may_stop_early = goal.may_stop_early
         if self._is_noisy:
             norm.sample_noise(start.x)
-        sizes = self.slab.layout.peaks(start.x)[0]
         for renewals in range(_RENEWALS):
             before = snes.iterations
-            found = chord(snes, norm, self._anderson, goal, self._patience(fresh), start, sizes)
+            if (found := lean_chord(snes, norm, goal, start)) is None:
+                sizes, patience = self.slab.layout.peaks(first.x)[0], self._patience(fresh)
+                found = chord(snes, norm, self._anderson, goal, patience, start, sizes)
             if found.is_solved and not self._was_far_off(norm, start, fresh, found):
                 if not attempt.repeats:
                     self._review(snes.iterations - before, norm, found)
@@ -194,7 +189,7 @@ class SlabSolver:
         # Newton's method leaves a factorisation that may not suit the next slab.
         self._renewal.discard()
         attempt.needed_newton = True
-        return newton(snes, norm, goal.tolerance, start, sizes)
+        return newton(snes, norm, goal.tolerance, start, self.slab.layout.peaks(first.x)[0])
 
     def _goal(self, attempt: Attempt, stol: float) -> Goal:
         slab, linear = self.slab, self.linear

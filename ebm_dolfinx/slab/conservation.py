@@ -12,9 +12,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Indices
-from ebm_dolfinx.slab.sparse import combined, magnitudes
+from ebm_dolfinx.slab.sparse import magnitudes
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Constraints, Operator
 

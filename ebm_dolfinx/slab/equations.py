@@ -10,13 +10,15 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.step import dense_moments, end_state
+from ebm_dolfinx._compiled.vectors import combined, inner, is_finite
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import EPSILON, Array, Matrix
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.conservation import Conservation
 from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
 from ebm_dolfinx.slab.scheme import Scheme, aliasing, inward
-from ebm_dolfinx.slab.sparse import combined, magnitudes
+from ebm_dolfinx.slab.sparse import magnitudes
 from ebm_dolfinx.slab.statistics import Statistics
 from ebm_dolfinx.slab.tables import Rule
 from ebm_dolfinx.slab.terms import Multipliers, WithoutMultipliers, multipliers
@@ -41,6 +43,7 @@ class _Affine:
         self.conservation = Conservation(system.layout, system.constraints, signed)
         self.sources = [m for _, op in signed for m in (op.by_state, op.by_effort)]
         self.slopes: list[Slope] = []
+        self.is_dense = size <= _DENSE_SIZE
         self.by_state = self._sum(((sign, op.by_state) for sign, op in signed), size, True)
         self.by_effort = self._sum(((sign, op.by_effort) for sign, op in signed), size, False)
 
@@ -51,7 +54,7 @@ class _Affine:
                 matrix = matrix + sign * sp.csr_array(term)
         entries = matrix.tocoo(copy=False)
         self.slopes.append(Slope(by_state, entries.row, entries.col, entries.data[None]))
-        return matrix.toarray() if size <= _DENSE_SIZE else matrix
+        return matrix.toarray("F") if self.is_dense else matrix
 
 
 class Slab:
@@ -66,13 +69,7 @@ class Slab:
     def __init__(self, system: System, scheme: Scheme, statistics: Statistics):
         self.system, self.layout, self.constraints = system, system.layout, system.constraints
         self.scheme, self.statistics = scheme, statistics
-        self.k, layout = scheme.k, self.layout
-        self._algebraic = [
-            part
-            for block, *parts in zip(layout.blocks, layout.owned, layout.ghosted)
-            for part in parts
-            if block.kind not in ("z1", "z2") and part.stop > part.start
-        ]
+        self.k = scheme.k
         self._was_driven = False
         self._adopt(system.operators(), None)
 
@@ -105,19 +102,20 @@ class Slab:
         self.time_scale = tau
         self._times: dict[Rule, Array] = {}
         # What does not depend on x is summed once, so its round-off cannot disturb the iteration.
-        self._fixed_part = np.zeros((self.k, self.layout.local_size))
-        self._fixed_part[0] = self._load
+        fixed = np.zeros((self.k, self.layout.local_size))
+        fixed[0] = self._load
         self.forcing: dict[Term, Array] = {}
         if self._forcing:
-            times = self.times(self.scheme.flow_rule)
-            unread = np.zeros((len(times), self.layout.local_size))
-            points = Points(unread, unread, times)
+            rule = self.scheme.flow_rule
+            unread = np.zeros((len(rule.nodes), self.layout.local_size))
+            points = Points(unread, unread, self.times(rule))
             for sign, term in self._forcing:
-                self.forcing[term] = self.scheme.flow_rule.moments @ term.values(points)
-                self._fixed_part += sign * self.forcing[term]
-        self._is_weighed = False
-        self._summed_loads = self._fixed_part @ self.conservation.rows.T
-        self._fixed_part[0] += self.affine.by_state @ start
+                self.forcing[term] = moments = combined(rule.moments, term.values(points))
+                fixed = fixed + moments if sign > 0 else fixed - moments
+        self._fixed_part, self._is_weighed = fixed, False
+        if self.conservation:
+            self._summed_loads = fixed @ self.conservation.rows.T
+        fixed[0] += product(self.affine.by_state, start[None])[0]
 
     def constrained(self, x: Array) -> Array:
         """Put the prescribed values into x."""
@@ -128,30 +126,27 @@ class Slab:
     def add_load(self, moments: Array) -> None:
         """Add local moments to the gradient of H, on this slab alone."""
         self._fixed_part += moments
-        self._summed_loads += moments @ self.conservation.rows.T
+        if self.conservation:
+            self._summed_loads += moments @ self.conservation.rows.T
 
     def times(self, rule: Rule) -> Array:
         if rule not in self._times:
-            margin = inward(self.t, self.tau)
             offsets = self.tau * rule.nodes
-            if rule.nodes[0] == 0 or rule.nodes[-1] == 1:
+            if rule.reaches_an_end:
+                margin = inward(self.t, self.tau)
                 offsets = np.minimum(np.maximum(offsets, margin), self.tau - margin)
             self._times[rule] = self.t + offsets
         return self._times[rule]
 
     def points(self, rule: Rule, local: Array, with_efforts: bool = True) -> Points:
         """The gradient of H reads no efforts, so it can do without them."""
-        state = combined(self.tau * rule.integral, local)
-        state += self.start
+        state = combined(rule.integral, local, self.tau, self.start)
         effort = combined(rule.value, local) if with_efforts else state
         return Points(state, effort, self.times(rule))
 
     def end_state(self, local: Array) -> Array:
-        end = self.tau * local[0]
-        end += self.start
-        for part in self._algebraic:
-            end[part] = np.dot(tables.ends(self.k).value[1], local[:, part])
-        return end
+        at_end = tables.ends(self.k).value[1]
+        return end_state(local, self.tau, self.start, at_end, self.layout.differential)
 
     def residual(self, x: Array) -> Array:
         with self.statistics.phases["residual"]:
@@ -163,9 +158,13 @@ class Slab:
 
     def imbalance(self, local: Array) -> Array:
         """This rank's share of the residual, with the reactions in the constrained rows."""
-        if local.any():
-            moments = combined(self.tau * self.scheme.matrix, product(self.affine.by_state, local))
-            moments += product(self.affine.by_effort, local)
+        affine = self.affine
+        if affine.is_dense:
+            matrices = affine.by_state.T, affine.by_effort.T, self.scheme.matrix
+            moments = dense_moments(*matrices, self.tau, self._fixed_part, local)
+        elif local.any():
+            by_state, by_effort = product(affine.by_state, local), product(affine.by_effort, local)
+            moments = combined(self.scheme.matrix, by_state, self.tau, by_effort)
             moments += self._fixed_part
         else:
             moments = self._fixed_part.copy()
@@ -178,7 +177,7 @@ class Slab:
         for sign, term, rule in self._varying_terms():
             if rule not in points:
                 points[rule] = self.points(rule, local, with_efforts=bool(self._flows))
-            moments += (sign * rule.moments) @ term.values(points[rule])
+            moments = combined(rule.moments, term.values(points[rule]), sign, moments)
         return moments
 
     def work(self, operator: Operator, local: Array, rule: Rule | None = None) -> float:
@@ -189,17 +188,17 @@ class Slab:
             moments = product(operator.by_effort, local)
             if self.conservation:
                 self.conservation.correct_loss(operator, moments)
-            work += np.vdot(local, moments)
+            work += inner(local, moments)
         if operator.by_state is not None:
-            state = combined(self.tau * self.scheme.matrix, local)
+            state = combined(self.scheme.matrix, local, self.tau)
             state[0] += self.start
-            work += np.vdot(local, product(operator.by_state, state))
+            work += inner(local, product(operator.by_state, state))
         for term in operator.terms:
             if term in self.forcing:
                 moments = self.forcing[term]
             else:
-                moments = rule.moments @ term.values(self.points(rule, local))
-            work += np.vdot(local, moments)
+                moments = combined(rule.moments, term.values(self.points(rule, local)))
+            work += inner(local, moments)
         return self.tau * float(work)
 
     def damping_loss(self, local: Array) -> float:
@@ -214,7 +213,7 @@ class Slab:
         ):
             points = self.points(rule, local, with_efforts=False)
             for term in gradient.terms:
-                loss += sign * np.vdot(local, rule.moments @ term.values(points))
+                loss += sign * inner(local, rule.moments @ term.values(points))
         return scheme.energy_damping * self.tau * float(loss)
 
     def pointwise(self, points: Points) -> Array:
@@ -242,7 +241,7 @@ class Slab:
                 if frozen:
                     points = Points(*((rule.weights @ values)[None] for values in points))
                 for slope in self._finite_slopes(term, points):
-                    signed = slope._replace(values=sign * slope.values)
+                    signed = slope if sign == 1 else Slope(*slope[:3], sign * slope.values)
                     parts.append(Part(signed, None if frozen else rule))
             if self._spared is not None and not frozen:
                 entries = sp.coo_array(self._spared)
@@ -279,7 +278,7 @@ class Slab:
 
     def _finite_slopes(self, term: Term, points: Points) -> list[Slope]:
         slopes = term.slopes(points)
-        if anywhere(self.layout.comm, not all(np.isfinite(s.values).all() for s in slopes)):
+        if anywhere(self.layout.comm, not all(is_finite(s.values) for s in slopes)):
             # Powers and norms often give 0 / 0 at a state that is exactly zero or constant.
             wiggle = _WIGGLE * np.cos(np.arange(self.layout.local_size) ** 2.0)
             moved = [

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.slab.sparse import Pattern, are_equal, kernels, product
 from ebm_dolfinx.slab.tables import Rule
@@ -36,6 +37,18 @@ class Piece(NamedTuple):
     columns: Indices
     copies: tuple[Indices, ...]
     values: Array
+
+
+@functools.lru_cache(maxsize=256)
+def _weights(
+    rule: Rule | None, by_state: bool, entries: bytes, dtype: np.dtype, count: int
+) -> tuple[tuple[Indices, ...], Array]:
+    """The copies that a part couples, and its weights at each point. `entries` are those of A."""
+    if rule is None:
+        table = np.frombuffer(entries, dtype).reshape(count, -1) if by_state else np.eye(count)
+        return np.nonzero(table), table[np.nonzero(table)][:, None]
+    trial, copies = rule.integral if by_state else rule.value, np.divmod(np.arange(count**2), count)
+    return copies, rule.moments[copies[0]] * trial.T[copies[1]]
 
 
 @dataclass(eq=False)
@@ -83,24 +96,16 @@ class Jacobian:
 
     def pieces(self, matrix: Array) -> list[Piece]:
         """The entries, with `matrix` in place of A. Varying parts need A itself."""
-        pieces = []
+        pieces, key = [], (matrix.tobytes(), matrix.dtype, len(matrix))
         for slope, rule in self.parts:
-            if rule is None:
-                table = matrix if slope.by_state else np.eye(len(matrix))
-                copies = np.nonzero(table)
-                weights = table[copies][:, None]
-            else:
-                trial = rule.integral if slope.by_state else rule.value
-                copies = np.divmod(np.arange(matrix.size), len(matrix))
-                weights = rule.moments[copies[0]] * trial.T[copies[1]]
-            if slope.by_state:
-                weights = self.tau * weights
+            copies, weights = _weights(rule, slope.by_state, *key)
+            factor = self.tau if slope.by_state else 1.0
             if rule is not None:
-                values = weights @ slope.values
-            elif weights.shape == (1, 1) and weights[0, 0] == 1:
+                values = combined(weights, slope.values, factor)
+            elif weights.shape == (1, 1) and factor * weights[0, 0] == 1:
                 values = slope.values
             else:
-                values = weights * slope.values
+                values = (factor * weights) * slope.values
             pieces.append(Piece(slope.rows, slope.columns, copies, values))
         return pieces
 

@@ -167,7 +167,7 @@ def _boundary_work(slab: Slab, local: Array) -> Array:
 
 def _mean_output(slab: Slab, port: PortOperator, local: Array) -> Array:
     if not isinstance(port.columns, list):
-        return np.asarray(port.columns @ local[0])
+        return np.asarray(port.columns.dot(local[0]))
     rule = slab.scheme.flow_rule
     points = slab.points(rule, local)
     weighted = rule.weights[:, None] * points.effort

@@ -1,6 +1,5 @@
-/* Matrices in compressed rows: their pattern from loose entries, and products. */
+/* Matrices in compressed rows: their pattern and their sums, from loose entries. */
 
-#include <stddef.h>
 #include <string.h>
 
 /* interface */
@@ -8,8 +7,6 @@ int merge(int size, int count, const int *rows, const int *columns, int *start, 
           int *slots, int *work);
 void add_at(int count, const int *slots, const double *values, double *sums);
 void add_complex_at(int count, const int *slots, const void *values, void *sums);
-void multiply(int rows, int width, const int *start, const int *columns, const double *values,
-              int count, const double *x, double *y);
 /* interface */
 
 /* A stable counting sort of the entries in `from` by `key`. Leaves in `end` where each key ends. */
@@ -46,34 +43,4 @@ void add_at(int count, const int *slots, const double *values, double *sums) {
 void add_complex_at(int count, const int *slots, const void *values, void *sums) {
   for (int e = 0; e < count; e++)
     ((double _Complex *)sums)[slots[e]] += ((const double _Complex *)values)[e];
-}
-
-/* Vectors that share a pass: their sums and addresses still fit in registers. */
-#define TOGETHER 4
-
-/* Rows are too short for vector instructions to pay for their gathers. */
-#if defined(__GNUC__) && !defined(__clang__)
-#pragma GCC optimize("no-tree-vectorize")
-#endif
-
-static inline void pass(int rows, size_t width, const int *start, const int *columns,
-                        const double *values, int count, const double *x, double *y) {
-  for (int row = 0; row < rows; row++) {
-    double sums[TOGETHER] = {0};
-    for (int e = start[row]; e < start[row + 1]; e++)
-      for (int q = 0; q < count; q++) sums[q] += values[e] * x[q * width + columns[e]];
-    for (int q = 0; q < count; q++) y[(size_t)q * rows + row] = sums[q];
-  }
-}
-
-/* The matrix times each of `count` vectors. */
-void multiply(int rows, int width, const int *start, const int *columns, const double *values,
-              int count, const double *x, double *y) {
-  for (; count > 0; count -= TOGETHER) {
-    if (count == 1) pass(rows, width, start, columns, values, 1, x, y);
-    else if (count == 2) pass(rows, width, start, columns, values, 2, x, y);
-    else if (count == 3) pass(rows, width, start, columns, values, 3, x, y);
-    else pass(rows, width, start, columns, values, TOGETHER, x, y);
-    x += (size_t)TOGETHER * width, y += (size_t)TOGETHER * rows;
-  }
 }

@@ -1,5 +1,6 @@
 """Sparse matrices that are filled again and again, and their products with several vectors."""
 
+import operator
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.vectors import combined, csr_product
 from ebm_dolfinx._native import Library, library
 from ebm_dolfinx._types import Array, Indices, Matrix
 
 _SOURCE = Path(__file__).with_suffix(".c")
 #: The C code keeps two 32-bit numbers for each entry.
 _MOST_ENTRIES = np.iinfo(np.int32).max // 2
+#: Up to this many entries, a plain loop takes less time than the call of BLAS.
+_FEW = 2000
 
 
 def kernels(entries: int = 0) -> Library | None:
@@ -23,28 +27,11 @@ def kernels(entries: int = 0) -> Library | None:
 def product(matrix: Matrix, vectors: Array) -> Array:
     """The matrix times each row of `vectors`."""
     if isinstance(matrix, np.ndarray):
-        return np.asarray(vectors @ matrix.T)
-    native, (rows, width) = kernels(), matrix.shape
+        return combined(vectors, matrix.T) if matrix.size <= _FEW else vectors @ matrix.T
     is_plain = matrix.format == "csr" and matrix.indices.dtype == matrix.indptr.dtype == np.int32
-    if not (native and is_plain and matrix.data.dtype == float and vectors.shape[1] == width):
+    if not (is_plain and matrix.data.dtype == float and vectors.shape[1] == matrix.shape[1]):
         return np.ascontiguousarray((matrix @ vectors.T).T)
-    result, pointer = np.empty((len(vectors), rows)), native.ffi.from_buffer
-    native.lib.multiply(
-        rows,
-        width,
-        pointer("int[]", matrix.indptr),
-        pointer("int[]", np.ascontiguousarray(matrix.indices)),
-        pointer("double[]", np.ascontiguousarray(matrix.data)),
-        len(vectors),
-        pointer("double[]", np.ascontiguousarray(vectors, float)),
-        pointer("double[]", result),
-    )
-    return result
-
-
-def combined(table: Array, rows: Array) -> Array:
-    """`table @ rows`. With a single row, NumPy's own product is several times slower."""
-    return table * rows if len(rows) == 1 else table @ rows
+    return csr_product(matrix.indptr, matrix.indices, matrix.data, vectors)
 
 
 def magnitudes(matrix: Matrix, vector: Array) -> Array:
@@ -57,8 +44,9 @@ def magnitudes(matrix: Matrix, vector: Array) -> Array:
 
 def are_equal(first: Sequence[Indices], second: Sequence[Indices]) -> bool:
     """Whether two lists of index arrays agree. It costs nothing if they hold the same objects."""
-    return len(first) == len(second) and all(
-        a is b or np.array_equal(a, b) for a, b in zip(first, second)
+    return len(first) == len(second) and (
+        all(map(operator.is_, first, second))
+        or all(a is b or np.array_equal(a, b) for a, b in zip(first, second))
     )
 
 

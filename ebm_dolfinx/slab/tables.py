@@ -51,6 +51,10 @@ class Rule:
     integral: Array
     moments: Array
 
+    @functools.cached_property
+    def reaches_an_end(self) -> bool:
+        return bool(self.nodes[0] == 0 or self.nodes[-1] == 1)
+
 
 def rule_at(k: int, nodes: Array, weights: Array) -> Rule:
     value = polynomials(k, nodes)
@@ -125,5 +129,13 @@ def differentiation(k: int, points: int) -> Array:
 @functools.lru_cache(maxsize=64)
 def extrapolation(k: int, ratio: float) -> Array:
     """Maps coefficients to those of the same polynomial on the next slab, `ratio` times as long."""
-    rule = gauss(k, k)
-    return rule.moments @ polynomials(k, 1 + ratio * rule.nodes)
+    return np.asarray(_extrapolation_by_power(k).dot(ratio ** np.arange(k)))
+
+
+@functools.cache
+def _extrapolation_by_power(k: int) -> Array:
+    """The terms of Taylor's series at the slab's end, along the last axis."""
+    rule, series = gauss(k, k), np.diag(np.sqrt(2 * np.arange(k) + 1))
+    slopes = [legendre.legval(1.0, legendre.legder(series, m, 2)) for m in range(k)]
+    powers = [rule.moments @ rule.nodes**m / math.factorial(m) for m in range(k)]
+    return np.einsum("mi,mj->ijm", powers, slopes, order="C")

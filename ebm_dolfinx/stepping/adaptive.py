@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.solver import Attempt
@@ -129,7 +130,7 @@ class AdaptiveSteps:
                 controller.reject_unsolved(t_end - t)
             if advance is not None:
                 moves = advance.tau * advance.x[0, : len(error.weights)] * error.weights
-                motion = float(trial.slab.layout.peaks(moves).max())
+                motion = greatest(trial.slab.layout.peaks(moves))
                 self._pace.note(advance.tau, t - trial.origin, end - t, motion, rejections, hard)
                 return advance
             rejections += 1
@@ -174,7 +175,12 @@ class AdaptiveSteps:
         trial, tolerance, controller = self._trial, self.tolerance, self.controller
         slab, linear, layout = trial.slab, trial.solver.linear, trial.slab.layout
         end = slab.end_state(layout.with_ghosts(x))
-        noise = functools.cache(lambda: trial.solver.noise(x))
+        sampled: list[Array] = []
+
+        def noise() -> Array:
+            sampled[:] = sampled or [trial.solver.noise(x)]
+            return sampled[0]
+
         by_group, allowed = tolerance.allowed(end)
         is_state = layout.differential[: layout.size]
         self._growth.follow(x, trial.last_rates, is_state / allowed, noise)
@@ -213,7 +219,7 @@ class AdaptiveSteps:
         damping, slab, linear = self._damping, self._trial.slab, self._trial.solver.linear
         if damping is None or damping.kind == Kind.ALL or damping.is_waiting:
             return False
-        size = float(slab.layout.peaks(error.fast * error.weights).max())
+        size = greatest(slab.layout.peaks(error.fast * error.weights))
         if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
             return False
         self._looked_at = size

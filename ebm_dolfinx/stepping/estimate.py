@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ebm_dolfinx._compiled.step import larger_magnitude
+from ebm_dolfinx._compiled.vectors import combined, greatest
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
@@ -18,6 +20,8 @@ _MOST_FILTERS = 12
 _KINK_SAMPLES = 6
 #: Stiff modes feed back all of their error, so no mode is weighted less than this.
 _LEAST_WEIGHT = 0.5
+#: For an even k and for an odd one, maps the values at the two ends to the modes k and k + 1.
+_MODES = [np.array([[sign, 1], [-sign, 1]]) / 2 for sign in (1, -1)]
 
 
 class Estimate(NamedTuple):
@@ -59,27 +63,26 @@ def estimate(
     layout, k = slab.layout, slab.k
 
     def relative(*vectors: Array) -> list[float]:
-        peaks = layout.peaks(*(vector * weights for vector in vectors)).max(axis=1)
-        return [np.inf if np.isnan(peak) else peak for peak in peaks.tolist()]
+        return list(map(greatest, layout.peaks(*[vector * weights for vector in vectors])))
 
     is_radau, spares = slab.scheme.energy_damping == 1, slab.scheme.spares_energy
     errors = _modes(slab, linear, x, weights)
     slow = linear.slow_part(errors[0], weights)
-    top = (slab.tau * np.sqrt(2 * k + 1) * tables.integration(k)[-1, -1]) * x[-1]
+    top = (slab.tau * math.sqrt(2 * k + 1) * tables.integration(k).item(-1)) * x[-1]
     fast = errors[0] - slow
     last = fast if is_radau else errors[1]
     whole, within, added, top_size = relative(errors[0], slow, last, top)
     within = whole if first and not is_radau else min(whole, within)
     discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
     error, counts = within * discount, not inherits
-    by_entry = np.maximum(discount * np.abs(slow), counts * np.abs(last))
+    by_entry = larger_magnitude(slow, discount, last, counts)
     # Damping the flows alone leaves ringing at the end only where it does not help.
     return Estimate(max(error, counts * added), errors[0] + last if spares else fast, by_entry)
 
 
 def ringing(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: float) -> float:
     """The fraction of the tolerance in stiff modes; 0 if below `level`. Collective."""
-    size = slab.layout.peaks(fast * weights).max()
+    size = greatest(slab.layout.peaks(fast * weights))
     for _ in range(_MOST_FILTERS):
         if not size > level:
             break
@@ -111,11 +114,11 @@ def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> floa
 
 def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> list[Array]:
     """The errors of the state from the residual's modes k and k + 1, or from Radau's one."""
-    is_radau, sign = slab.scheme.energy_damping == 1, (-1) ** slab.k
+    is_radau = slab.scheme.energy_damping == 1
     points = slab.points(tables.ends(slab.k, 1 if is_radau else 2), slab.layout.with_ghosts(x))
     residuals = slab.pointwise(points)
     if not is_radau:
-        residuals = np.array([[sign, 1], [-sign, 1]]) / 2 @ residuals
+        residuals = combined(_MODES[slab.k % 2], residuals)
     return [linear.response(residual, weights) for residual in residuals]
 
 

@@ -46,9 +46,11 @@ class Growth:
         slab, layout = self._slab, self._slab.layout
         speed = self._rtol * layout.peaks(x * weights)[0]
         self._stable_speed = np.minimum(self._stable_speed, speed)
-        is_small = (speed > 0) & (speed * slab.tau < _SMALL)
-        is_new = (slab.tau > 2 * self._stable_tau) | (speed > 2 * self._stable_speed)
-        if not (self.rate or (is_small & is_new).any()):
+        is_longer = slab.tau > 2 * self._stable_tau
+        if not self.rate and not any(
+            0 < own * slab.tau < _SMALL and (is_longer or own > 2 * stable)
+            for own, stable in zip(speed.tolist(), self._stable_speed.tolist())
+        ):
             return
         rates = (
             tables.ends(slab.k).value @ x if slab.k > 1 else np.array([before, x[0]])
@@ -59,6 +61,7 @@ class Growth:
             bends = np.maximum(
                 change, self._rtol * layout.peaks(x[1:] * weights)[0] if slab.k > 1 else 0
             )
+            is_small = (speed > 0) & (speed * slab.tau < _SMALL)
             grows = is_small & (last > (1 - _RESOLVED) * first) & (bends > _RESOLVED * speed)
             self.rate, self.fraction = 0.0, 1.0
             if not grows.any():

@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
-from ebm_dolfinx.slab.sparse import combined
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.trial import Trial
 

@@ -194,10 +194,11 @@ class Run:
         slabs = [
             Polynomial(a.t, a.t_end, a.tau, a.start, a.x, a.scheme, a.altered_by) for a in advances
         ]
-        causes = slabs[0].altered_by + ("a move of the start",) * was_moved
-        slabs[0] = dataclasses.replace(
-            slabs[0], t=self.t, exact_start=exact_start, altered_by=causes
-        )
+        if exact_start or was_moved or self.t != slabs[0].t:
+            causes = slabs[0].altered_by + ("a move of the start",) * was_moved
+            slabs[0] = dataclasses.replace(
+                slabs[0], t=self.t, exact_start=exact_start, altered_by=causes
+            )
         if reached == target != end and same_instant(end, jump, scale):
             slabs[-1] = dataclasses.replace(slabs[-1], end=end)
         entry = advances[0].entry

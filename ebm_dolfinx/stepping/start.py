@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.step import resting
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Indices
 from ebm_dolfinx.linear.parts import part_of
@@ -134,10 +135,7 @@ def with_efforts(system: System, state: Array, t: float) -> Array:
 
 def at_rest(system: System, state: Array, k: int) -> Array:
     """The owned x that keeps the state as it is."""
-    size = system.layout.size
-    x = np.zeros((k, size))
-    x[0] = np.where(system.layout.differential[:size], 0.0, state[:size])
-    return x
+    return resting(state, system.layout.differential, k, system.layout.size)
 
 
 def examine(

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ebm_dolfinx._compiled.tolerance import allowed_errors, equivalent_sizes, iteration_weights
+from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.system.protocol import System
@@ -59,6 +61,7 @@ class Tolerance:
         is_several = layout.sizes_by_rank.sum(axis=0)[layout.block_of_group] > 1
         self._by_energy = bool((is_separate & is_several & ~self._has_atol).any())
         self.peaks, self._passed = np.zeros((2, layout.size)), np.zeros(layout.size)
+        self._equivalent = np.full(len(self._entries), np.inf)
         self._cause, self._has_complained = "", False
 
     def start_from(
@@ -67,21 +70,16 @@ class Tolerance:
         """Take in a slab's local start, the peaks of that and of the run, and the owned dH/dz."""
         layout, own = self._layout, self._entries
         self._start, self._sizes, self._history = np.abs(state[own]), sizes, history
-        if self._by_spread.any():
+        if np.count_nonzero(self._by_spread):
             # A ripple on a large background may be what decides the run.
             low, high = layout.bounds(state)
             spread = np.clip((high - low + TINY) / (sizes + TINY), _LEAST_SPREAD, 1.0)
             self._rtols = np.fmax(self._rtol * np.where(self._by_spread, spread, 1.0), _LEAST_RTOL)
         self.peaks[0, own] = np.maximum(self.peaks[0, own], self._start)
-        self._equivalent = np.full(len(own), np.inf)
         if self._by_energy:
-            # Entries may have unlike units, so they are compared by the energy that they hold.
             self.peaks[1, own] = np.maximum(self.peaks[1, own], np.abs(gradient()[own]))
-            energy = layout.peaks(self.peaks[0] * self.peaks[1]).max()
-            values, slopes = self.peaks[:, own]
-            is_known = values * slopes > 0
-            ratios = energy / (values * slopes)[is_known]
-            self._equivalent[is_known] = values[is_known] * np.sqrt(ratios)
+            energy = greatest(layout.peaks(self.peaks[0] * self.peaks[1]))
+            self._equivalent = equivalent_sizes(self.peaks.take(own, axis=1), energy)
 
     def allowed(self, end: Array) -> tuple[Array, Array]:
         """For each group and for each owned unknown, on a slab that ends in this local state."""
@@ -99,10 +97,9 @@ class Tolerance:
         """1 over the error that the solver may leave in each owned unknown of x."""
         layout, history = self._layout, self._history
         by_group, allowed = self._allowed(self._sizes, self._start)
-        rtol = min((by_group / (history + TINY))[layout.differential_groups].min(), _COARSEST)
-        of_state = tau / (_ITERATION_FRACTION * self.tightened(allowed, fraction))
-        others = 1 / (rtol * history + TINY)[layout.group]
-        return np.where(layout.differential[: layout.size], of_state, others)
+        allowed, is_rate = self.tightened(allowed, fraction), layout.differential_groups
+        numbers = tau / _ITERATION_FRACTION, _COARSEST, TINY
+        return iteration_weights(layout.group, is_rate, by_group, history, allowed, *numbers)
 
     def foresee(self, end: Array) -> None:
         """A slab with this local end has been rejected."""
@@ -135,20 +132,10 @@ class Tolerance:
         )
 
     def _allowed(self, sizes: Array, entries: Array) -> tuple[Array, Array]:
-        history, own, groups = self._history, self._entries, self._groups
-        foreseen = self.foreseen * (~self._has_atol | (sizes > _GROWTH * history))
-        scale = np.maximum(np.maximum(sizes, history * ~self._has_atol), foreseen)
-        by_group = self._atol + self._rtols * scale
-        allowed = by_group[self._layout.group]
-        if len(own):
-            # An entry that starts from zero cannot be held to a fraction of itself.
-            least = EPSILON * np.maximum(sizes, self.foreseen)[groups] * (self._start == 0)
-            alone = np.minimum(scale[groups], np.maximum(self._equivalent, entries))
-            by_size = np.where(
-                self._has_atol[groups], self._rtol * entries + least, self._rtol * alone
-            )
-            allowed[own] = self._entry_atol + by_size
-        return by_group, allowed
+        of_groups = sizes, self._history, self.foreseen, self._rtols, self._atol, self._has_atol
+        of_entries = self._entries, entries, self._start, self._equivalent, self._entry_atol
+        numbers = self._rtol, _GROWTH, EPSILON
+        return allowed_errors(self._layout.group, *of_groups, *of_entries, *numbers)
 
 
 def _by_block(system: System, atol: Any) -> list[Any]:

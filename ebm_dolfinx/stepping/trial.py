@@ -1,7 +1,6 @@
 """Slabs of any length from one start: solved, and booked."""
 
 import dataclasses
-import functools
 import math
 
 import numpy as np
@@ -72,8 +71,16 @@ class Trial:
         self.t, self.state, self.energy = t, state, energy
         self.sizes = self.slab.layout.peaks(state)[0]
         self.solver.note_start(self.sizes)
-        self.gradient = functools.cache(self._gradient)
+        self._gradient: Array | None = None
         self._at_rest = start.at_rest(self.slab.system, state, self.slab.k)
+
+    def gradient(self) -> Array:
+        """The owned dH/dz at the start."""
+        if self._gradient is None:
+            points = Points(self.state[None], self.state[None], np.array([self.t]))
+            values = self.slab.layout.summed(self.slab.operators.gradient.values(points)[0])
+            self._gradient = np.where(np.isfinite(values), values, 0.0)
+        return self._gradient
 
     def solve(
         self,
@@ -125,11 +132,11 @@ class Trial:
         if self.invariants is not None:
             allowance = self.auditor.round_off.allowance(booked, slab.tau)
             booked = self.invariants.kept(booked, self.energy, allowance, self.t == self.origin)
-        altered = {"a kink of H": booked.is_rough, "an invariant's move": booked is not solved}
+        causes = ("a kink of H",) * booked.is_rough
+        causes += ("an invariant's move",) * (booked is not solved)
         if isinstance(slab, BoundedSlab):
-            altered[ACTIVE_BOUND] = slab.is_active
+            causes += (ACTIVE_BOUND,) * slab.is_active
             self.reaction = slab.final_reaction(booked.x)
-        causes = tuple(cause for cause, applies in altered.items() if applies)
         found = booked.x, booked.end, booked.entry, solved.scheme, causes
         return Advance(self.t, slab.t_end, slab.tau, self.state, *found)
 
@@ -163,12 +170,6 @@ class Trial:
 
     def _solve_again(self, x: Array, verify: bool) -> Array:
         return self.solver.solve(Attempt([x, self._at_rest], None, self._stored, True, verify))
-
-    def _gradient(self) -> Array:
-        """The owned dH/dz at the start."""
-        points = Points(self.state[None], self.state[None], np.array([self.t]))
-        values = self.slab.layout.summed(self.slab.operators.gradient.values(points)[0])
-        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
     def _stored(self) -> float:
         """What rounding the state does to H, over epsilon. No constant in H changes it."""

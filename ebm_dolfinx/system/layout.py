@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -10,11 +9,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 
-from ebm_dolfinx._native import library
+from ebm_dolfinx._compiled.vectors import group_peaks
 from ebm_dolfinx._parallel import largest, private
 from ebm_dolfinx._types import Array, Indices, Matrix
-
-_PEAKS = Path(__file__).with_name("peaks.c")
 
 Kind = Literal["z1", "z2", "z3", "effort"]
 
@@ -166,23 +163,7 @@ class Layout:
 
     def peaks(self, *vectors: Array) -> Array:
         """The largest magnitude in each group (columns) of each argument (rows). Collective."""
-        peaks = np.zeros((len(vectors), len(self.group_names)))
-        native = library(_PEAKS)
-        for i, vector in enumerate(vectors if self.size else ()):
-            if native is None or (width := vector.shape[-1]) < self.size:
-                by_entry = np.abs(np.atleast_2d(vector)[:, : self.size]).max(axis=0)
-                np.maximum.at(peaks[i], self.group, by_entry)
-                continue
-            pointer = native.ffi.from_buffer
-            native.lib.raise_peaks(
-                len(self._runs),
-                pointer("int64_t[]", self._runs),
-                vector.size // width,
-                width,
-                pointer("double[]", np.ascontiguousarray(vector, float)),
-                pointer("double[]", peaks[i]),
-            )
-        return largest(self.comm, peaks)
+        return largest(self.comm, group_peaks(self._runs, len(self.group_names), *vectors))
 
     def bounds(self, vector: Array) -> tuple[Array, Array]:
         """The least and the greatest value in each group. Collective."""

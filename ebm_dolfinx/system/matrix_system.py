@@ -1,7 +1,7 @@
 """A model of matrices and Python functions as a system."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.vectors import scattered, selected, tabulated
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Field, Indices, Matrix
 from ebm_dolfinx.system.layout import Block, Kind, Layout
@@ -43,18 +44,21 @@ class MatrixLayout:
         self.differences = True if self.n <= DIFFERENCE_LIMIT else None
         self.z2 = np.arange(n1, n1 + n2)
         #: The position of each entry of e, which is also the row of its equation.
-        self.efforts = np.arange(self.n)
+        self.efforts, self._entries = np.arange(self.n), np.arange(self.n)
         self.efforts[self.z2] = self.n + np.arange(n2)
 
     def placed(self, matrix: Matrix, rows: Indices, columns: Indices) -> Matrix:
         """A user's matrix with its rows and columns at these positions."""
         entries, size = sp.coo_array(matrix), self.layout.size
-        return sp.csr_array((entries.data, (rows[entries.row], columns[entries.col])), (size, size))
+        places = rows[entries.row].astype(np.int32), columns[entries.col].astype(np.int32)
+        return sp.csr_array((entries.data, places), (size, size))
 
     def arguments(self, points: Points) -> tuple[Array, Array]:
         """The user's z and e, a row for each point."""
-        parts = points.state[:, : self.stored], points.effort[:, self.stored : self.n]
-        return np.concatenate(parts, axis=1), points.effort.take(self.efforts, axis=1)
+        z = selected(points.state, self._entries)
+        if self.n > self.stored:
+            z[:, self.stored :] = points.effort[:, self.stored : self.n]
+        return z, selected(points.effort, self.efforts)
 
 
 class FunctionTerm:
@@ -88,22 +92,19 @@ class FunctionTerm:
             )
 
     def values(self, points: Points) -> Array:
-        found = np.empty((len(points.times), len(self._rows)))
-        for q, arguments in enumerate(self._arguments(points)):
-            found[q] = self._call(arguments)
-        values = np.zeros(points.state.shape)
-        values[:, self._rows] = found
-        return values
+        found = tabulated(self._function, self._rows.shape, self._checked, *self._arguments(points))
+        return scattered(found, self._rows, points.state.shape[1])
 
     def slopes(self, points: Points) -> list[Slope]:
         slopes = []
         for which, jacobian in enumerate(self._jacobians):
             if jacobian is None:
                 continue
-            matrices = [self._jacobian(which, jacobian, each) for each in self._arguments(points)]
+            arguments = zip(*self._arguments(points))
+            matrices = [self._jacobian(which, jacobian, each) for each in arguments]
             if all(isinstance(matrix, np.ndarray) for matrix in matrices):
                 parts = self._dense_parts(which, *matrices[0].shape)
-                values = np.reshape(matrices, (len(matrices), -1))
+                values = np.array(matrices).reshape(len(matrices), -1)
             else:
                 rows, columns, values = _common_pattern(matrices)
                 parts = self._parts(which, rows, columns)
@@ -122,14 +123,19 @@ class FunctionTerm:
         rows, stored = self._rows[rows], columns < self._places.stored
         if which == 1:
             return [(False, rows, self._places.efforts[columns], slice(None))]
-        kinds = [(True, stored)] + [(False, ~stored)] * (self._places.n > self._places.stored)
+        if self._places.n == self._places.stored:
+            return [(True, rows, columns, slice(None))]
+        kinds = (True, stored), (False, ~stored)
         return [(by_state, rows[part], columns[part], part) for by_state, part in kinds]
 
-    def _arguments(self, points: Points) -> Iterator[Arguments]:
-        return zip(*self._places.arguments(points), self._extra(points.times))
+    def _arguments(self, points: Points) -> tuple[Array, ...]:
+        return *self._places.arguments(points), self._extra(points.times)
 
     def _call(self, arguments: Arguments) -> Array:
-        value = np.asarray(self._function(*arguments), dtype=np.float64)
+        return self._checked(self._function(*arguments))
+
+    def _checked(self, given: Any, *arguments: Any) -> Array:
+        value = np.asarray(given, dtype=np.float64)
         if value.shape != self._rows.shape:
             raise EBMError(
                 f"{self._name} must give a vector of shape {self._rows.shape}, but gave "
@@ -141,12 +147,14 @@ class FunctionTerm:
         if jacobian is True:
             return self._differences(which, arguments)
         matrix = jacobian(*arguments)
-        if np.shape(matrix) != (len(self._rows),) * 2:
+        if isinstance(matrix, np.ndarray) or not sp.issparse(matrix):
+            matrix = np.array(matrix, dtype=np.float64)
+        if matrix.shape != (len(self._rows),) * 2:
             raise EBMError(
                 f"The Jacobian of {self._name} must have shape {(len(self._rows),) * 2}, but has "
-                f"{np.shape(matrix)}."
+                f"{matrix.shape}."
             )
-        return matrix if sp.issparse(matrix) else np.array(matrix, dtype=np.float64)
+        return matrix
 
     def _differences(self, which: int, arguments: Arguments) -> Array:
         # Errors here slow the iteration down, but do not change what it converges to.

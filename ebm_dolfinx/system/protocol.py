@@ -33,6 +33,8 @@ CHANGES = "changes"
 DAMPING = "damping"
 #: The ledger's name for the work of H's explicit change in time.
 TIME = "time"
+#: Up to this many entries, a dense product takes less time than SciPy needs to begin a sparse one.
+_DENSE_ENTRIES = 1000
 
 
 class Points(NamedTuple):
@@ -53,6 +55,11 @@ class Slope(NamedTuple):
     rows: Indices
     columns: Indices
     values: Array
+
+
+def cheapest(matrix: Matrix) -> Matrix:
+    """A sparse matrix in the form in which it multiplies fastest."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES else matrix
 
 
 def matrix_of(slopes: Sequence[Slope], size: int, point: int = 0) -> Matrix | None:

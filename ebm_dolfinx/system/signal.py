@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import combined, is_finite, tabulated
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
 from ebm_dolfinx._types import Array, Matrix
@@ -33,7 +34,7 @@ class Signal:
         self.array = u if isinstance(u, np.ndarray) else None
         self._times: Array | None = None
         with shared_errors(comm):
-            self.shape: tuple[int, ...] = self._evaluate(start).shape
+            self.shape: tuple[int, ...] = self._real(self._first_value(start), start).shape
         self.size = int(np.prod(self.shape))
         self._values = np.zeros((0, self.size))
 
@@ -41,14 +42,14 @@ class Signal:
         """A flat row for each time. Collective, unless `times` is the very array of last call."""
         if times is not self._times:
             with shared_errors(self._comm):
-                self._values = np.array([self._checked(t) for t in times.tolist()])
+                self._values = tabulated(self._u, self.shape, self._checked, times.tolist())
                 self._require_finite(times)
             self._times = times
         return self._values
 
-    def _evaluate(self, t: float) -> Array:
+    def _first_value(self, t: float) -> Any:
         try:
-            given = self._u(t)
+            return self._u(t)
         except TypeError as error:
             if not is_refused_call(error):
                 raise
@@ -56,6 +57,8 @@ class Signal:
                 f"The input of port '{self._name}' must be a function of the time alone: {error}. "
                 "Write an input that varies in space as a UFL expression."
             ) from None
+
+    def _real(self, given: Any, t: float) -> Array:
         value = np.asarray(given)
         if value.dtype.kind not in "biuf":
             raise EBMError(
@@ -64,17 +67,17 @@ class Signal:
             )
         return value.astype(np.float64)
 
-    def _checked(self, t: float) -> Array:
-        value = self._evaluate(t)
+    def _checked(self, given: Any, t: float) -> Array:
+        value = self._real(given, t)
         if value.shape != self.shape:
             raise EBMError(
                 f"The input of port '{self._name}' has shape {value.shape} at t = {t:g}, but had "
                 f"{self.shape} at the start. Return the same shape at all times."
             )
-        return value.ravel()
+        return value
 
     def _require_finite(self, times: Array) -> None:
-        if not np.isfinite(self._values).all():
+        if not is_finite(self._values):
             self._times, t = None, times[np.argmin(np.isfinite(self._values).all(axis=1))]
             raise EBMError(
                 f"The input of port '{self._name}' is NaN or infinite at t = {t:g}. "
@@ -101,7 +104,8 @@ class SignalTerm:
     degree: float = 0
 
     def values(self, points: Points) -> Array:
-        return np.asarray(self.signal(points.times) @ self.columns)
+        inputs, columns = self.signal(points.times), self.columns
+        return combined(inputs, columns) if isinstance(columns, np.ndarray) else inputs @ columns
 
     def slopes(self, points: Points) -> list[Slope]:
         return []

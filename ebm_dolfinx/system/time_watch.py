@@ -1,7 +1,5 @@
 """Notices a Constant that the user advances by hand, where the model should have it as `t`."""
 
-import numpy as np
-
 from ebm_dolfinx.system.protocol import System
 
 #: Slabs in a row on which a Constant must follow the time. Fewer may be chance.
@@ -17,7 +15,7 @@ class TimeWatch:
         values = (getattr(parameter, "value", None) for parameter in system.parameters())
         self._values = [value for value in values if value is not None and value.ndim == 0]
         self._last = [float(value) for value in self._values]
-        self._streaks = np.zeros(len(self._values), dtype=int)
+        self._streaks = [0] * len(self._values)
 
     def observe(self, t: float, end: float) -> list[str]:
         """Look at the Constants with which the slab from `t` to `end` was solved."""
@@ -26,8 +24,8 @@ class TimeWatch:
                 abs(value - time) <= _NEAR * (end - t) for time in (t, (t + end) / 2, end)
             )
             self._last[i], self._streaks[i] = value, (self._streaks[i] + 1) * follows
-        if (self._streaks >= _SLABS).any():
-            self._values, self._streaks = [], self._streaks[:0]
+        if _SLABS in self._streaks:
+            self._values, self._streaks = [], []
             return [
                 "A Constant is set to the time at each step, but the model holds it as a "
                 "parameter. It is thus frozen within each slab, which costs the order of the "

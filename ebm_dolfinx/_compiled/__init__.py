@@ -1,0 +1,1 @@
+"""Arithmetic of the step that is compiled, since NumPy takes longer to call than to do it."""

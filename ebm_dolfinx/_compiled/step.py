@@ -1,0 +1,76 @@
+"""Formulas of the step that take NumPy many calls. Their twins are in step.c."""
+
+import numpy as np
+
+from ebm_dolfinx._compiled.twins import twinned
+from ebm_dolfinx._types import Array, Indices
+
+
+@twinned
+def end_state(x: Array, tau: float, start: Array, at_end: Array, is_rate: Indices, /) -> Array:
+    """The start plus the mean rates times tau, and the polynomial's end for the other entries."""
+    return np.where(is_rate, tau * x[0] + start, at_end @ x)
+
+
+@twinned
+def has_fallen(rows: Array, rate: float, least: Array, /) -> bool:
+    """Whether the last row is within `least` of `rate` times the greatest of those before."""
+    return bool((rows[-1] <= rate * rows[:-1].max(axis=0, initial=0.0) + least).all())
+
+
+@twinned
+def closest(peaks: Array, least: float, /) -> int:
+    """Which of the rows after the first has the least sum, relative to the first plus `least`."""
+    return int(np.fmin((peaks[1:] / (peaks[0] + least)).sum(axis=1), np.inf).argmin())
+
+
+@twinned
+def least_squares(gram: Array, ridge: float, least: float, /) -> Array | None:
+    """The weights of m vectors (columns) that best give some others (rows); None if singular.
+
+    Args:
+        gram: The products of the m vectors with themselves, and then with the others.
+        ridge, least: The share of the diagonal, and the number, that are added to it.
+    """
+    count = len(gram)
+    try:
+        normal = gram[:, :count] + np.diag(ridge * gram.diagonal() + least)
+        return np.linalg.solve(normal, gram[:, count:]).T
+    except np.linalg.LinAlgError:
+        return None
+
+
+@twinned
+def dense_moments(
+    by_state: Array, by_effort: Array, table: Array, tau: float, fixed: Array, x: Array, /
+) -> Array:
+    """The affine part of a slab's residual. The two matrices are given transposed."""
+    return np.asarray((tau * table) @ (x @ by_state) + x @ by_effort + fixed)
+
+
+@twinned
+def resting(state: Array, is_rate: Indices, k: int, size: int, /) -> Array:
+    """The owned x that keeps a local state as it is."""
+    x = np.zeros((k, size))
+    x[0] = np.where(is_rate, 0.0, state)[:size]
+    return x
+
+
+@twinned
+def stage_solve(inverse: Array, left: Array, right: Array, rhs: Array, /) -> Array:
+    """A dense slab's solve for `rhs` times the weights `right`, combined by those of `left`."""
+    return np.asarray(left @ (inverse @ np.outer(right, rhs).ravel()).reshape(len(left), -1))
+
+
+@twinned
+def entry_product(
+    rows: Indices, columns: Indices, values: Array, x: Array, base: Array, /
+) -> Array:
+    """A matrix of loose entries times x, plus `base`."""
+    return np.asarray(base + np.bincount(rows, values.ravel() * x[columns], len(base)))
+
+
+@twinned
+def larger_magnitude(first: Array, weight: float, second: Array, other: float, /) -> Array:
+    """Of two vectors, each times its weight."""
+    return np.asarray(np.maximum(weight * np.abs(first), other * np.abs(second)))

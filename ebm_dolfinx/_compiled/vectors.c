@@ -1,0 +1,174 @@
+/* The twins of vectors.py. */
+
+TWIN(greatest) {
+  Table values = next_table(call);
+  double peak = 0;
+  for (npy_intp i = 0; i < values.size; i++) peak = maximum(peak, values.at[i]);
+  return new_number(call, peak == peak ? peak : INFINITY);
+}
+
+/* Without their sign, doubles are ordered as their bits are, and a NaN lies above them all. */
+static inline int64_t magnitude(const double *value) {
+  int64_t bits;
+  memcpy(&bits, value, sizeof bits);
+  return bits & INT64_MAX;
+}
+
+TWIN(is_finite) {
+  Table values = next_table(call);
+  const double infinity = INFINITY;
+  int64_t misfits = 0;
+  for (npy_intp i = 0; i < values.size; i++)
+    misfits += magnitude(values.at + i) >= magnitude(&infinity);
+  return misfits ? Py_False : Py_True;
+}
+
+TWIN(inner) {
+  Table first = next_table(call), second = next_table(call);
+  require(call, first.size == second.size);
+  return new_number(call, dot(first.at, second.at, first.size));
+}
+
+TWIN(group_peaks) {
+  Table runs = next_of(call, NPY_INT64);
+  npy_intp count = next_number(call);
+  Table peaks = zeroed(new_table(call, call->end - call->next, count));
+  for (double *own = peaks.at; runs.size && call->next < call->end; own += count) {
+    int held = call->count;
+    Table vectors = next_table(call);
+    require(call, vectors.width >= runs.indices[runs.size - 2]);
+    for (const double *x = vectors.at; x < vectors.at + vectors.size; x += vectors.width)
+      for (const int64_t *run = runs.indices; run < runs.indices + runs.size; run += 3) {
+        int64_t peak = magnitude(own + run[2]);
+        for (int64_t i = run[0]; i < run[1]; i++) {
+          int64_t size = magnitude(x + i);
+          peak = size > peak ? size : peak;
+        }
+        memcpy(own + run[2], &peak, sizeof peak);
+      }
+    release_to(call, held);
+  }
+  return peaks.object;
+}
+
+/* So many columns of all rows stay in the first cache. */
+#define STRETCH 256
+
+TWIN(combined) {
+  Table table = next_table(call), rows = next_table(call), base = {0};
+  double factor = is_given(call) ? next_number(call) : 1;
+  npy_intp width = rows.width;
+  if (is_given(call)) base = next_table(call);
+  require(call, table.width == rows.rows);
+  require(call, !base.object || base.size == width || base.size == table.rows * width);
+  int is_flat = PyArray_NDIM((PyArrayObject *)table.object) == 1;
+  Table sums = is_flat ? new_vector(call, width) : new_table(call, table.rows, width);
+  for (npy_intp first = 0; first < width; first += STRETCH)
+    for (npy_intp i = 0, count = Py_MIN(STRETCH, width - first); i < table.rows; i++) {
+      double *restrict sum = sums.at + i * width + first;
+      memset(sum, 0, count * sizeof(double));
+      for (npy_intp j = 0; j < rows.rows; j++) {
+        const double weight = factor * table.at[i * table.width + j];
+        const double *row = rows.at + j * width + first;
+        for (npy_intp n = 0; n < count; n++) sum[n] += weight * row[n];
+      }
+      if (!base.object) continue;
+      const double *own = base.at + (base.size > width) * i * width + first;
+      for (npy_intp n = 0; n < count; n++) sum[n] += own[n];
+    }
+  return sums.object;
+}
+
+static npy_intp place_in(Call *call, Table places, npy_intp i, npy_intp width) {
+  require(call, places.indices[i] >= 0 && places.indices[i] < width);
+  return places.indices[i];
+}
+
+TWIN(selected) {
+  Table rows = next_table(call), places = next_of(call, NPY_INT64);
+  Table table = new_table(call, rows.rows, places.size);
+  for (npy_intp q = 0; q < rows.rows; q++)
+    for (npy_intp i = 0; i < places.size; i++)
+      table.at[q * table.width + i] = rows.at[q * rows.width + place_in(call, places, i, rows.width)];
+  return table.object;
+}
+
+TWIN(scattered) {
+  Table rows = next_table(call), places = next_sized(call, NPY_INT64, rows.width);
+  Table table = zeroed(new_table(call, rows.rows, next_number(call)));
+  for (npy_intp q = 0; q < rows.rows; q++)
+    for (npy_intp i = 0; i < rows.width; i++)
+      table.at[q * table.width + place_in(call, places, i, table.width)] = rows.at[q * rows.width + i];
+  return table.object;
+}
+
+/* Vectors that share a pass: their sums and addresses still fit in registers. */
+#define TOGETHER 4
+
+/* Rows are too short for vector instructions to pay for their gathers. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define SCALAR __attribute__((optimize("no-tree-vectorize")))
+#else
+#define SCALAR
+#endif
+
+SCALAR static inline void pass(npy_intp rows, npy_intp width, const int32_t *start,
+                               const int32_t *columns, const double *values, int count,
+                               const double *x, double *y) {
+  for (npy_intp row = 0; row < rows; row++) {
+    double sums[TOGETHER] = {0};
+    for (int e = start[row]; e < start[row + 1]; e++)
+      for (int q = 0; q < count; q++) sums[q] += values[e] * x[q * width + columns[e]];
+    for (int q = 0; q < count; q++) y[q * rows + row] = sums[q];
+  }
+}
+
+SCALAR static void multiply(npy_intp rows, npy_intp width, const int32_t *start,
+                            const int32_t *columns, const double *values, npy_intp count,
+                            const double *x, double *y) {
+  for (; count > 0; count -= TOGETHER, x += TOGETHER * width, y += TOGETHER * rows) {
+    if (count == 1) pass(rows, width, start, columns, values, 1, x, y);
+    else if (count == 2) pass(rows, width, start, columns, values, 2, x, y);
+    else if (count == 3) pass(rows, width, start, columns, values, 3, x, y);
+    else pass(rows, width, start, columns, values, TOGETHER, x, y);
+  }
+}
+
+TWIN(csr_product) {
+  Table starts = next_sized(call, NPY_INT32, 1);
+  npy_intp rows = starts.size - 1, entries = starts.narrow[rows];
+  Table columns = next_sized(call, NPY_INT32, entries);
+  Table values = next_sized(call, NPY_DOUBLE, entries), x = next_table(call);
+  Table y = new_table(call, x.rows, rows);
+  multiply(rows, x.width, starts.narrow, columns.narrow, values.at, x.rows, x.at, y.at);
+  return y.object;
+}
+
+/* Whether this is an array of doubles with that shape. */
+static int fits(PyObject *object, PyObject *shape) {
+  PyArrayObject *array = (PyArrayObject *)object;
+  int is_alike = PyArray_TYPE(array) == NPY_DOUBLE && PyArray_NDIM(array) == PyTuple_GET_SIZE(shape);
+  for (int i = 0; is_alike && i < PyArray_NDIM(array); i++)
+    is_alike = PyArray_DIM(array, i) == PyLong_AsSsize_t(PyTuple_GET_ITEM(shape, i));
+  return is_alike;
+}
+
+TWIN(tabulated) {
+  PyObject *function = next_object(call), *shape = next_object(call), *fit = next_object(call);
+  PyObject *const *lists = call->next, *given[MOST_HELD];
+  npy_intp count = call->end - lists, width = 1;
+  require(call, PyTuple_Check(shape) && count > 0 && count < MOST_HELD);
+  for (int i = 0; i < PyTuple_GET_SIZE(shape); i++)
+    width *= PyLong_AsSsize_t(PyTuple_GET_ITEM(shape, i));
+  Table table = new_table(call, PySequence_Size(lists[0]), width);
+  for (npy_intp row = 0, held = call->count; row < table.rows; row++, release_to(call, held)) {
+    for (int i = 0; i < count; i++) given[1 + i] = hold(call, PySequence_GetItem(lists[i], row));
+    given[0] = hold(call, PyObject_Vectorcall(function, given + 1, count, NULL));
+    PyObject *value = hold(call, PyArray_FROM_O(given[0]));
+    if (!fits(value, shape)) value = hold(call, PyObject_Vectorcall(fit, given, 1 + count, NULL));
+    Table values = table_of(call, value, NPY_DOUBLE);
+    require(call, values.size == width);
+    memcpy(table.at + row * width, values.at, width * sizeof(double));
+  }
+  return table.object;
+}
