@@ -49,6 +49,7 @@ def arguments_of_all(rng, spoiled):
         rng.random((k + 2, 50)),
     )
     by_group, by_entry = [sizes(count) for _ in range(5)], [sizes(len(own)) for _ in range(4)]
+    places = np.array([group, group[::-1]], np.int32 if k % 2 else np.int64)
     return {
         vectors.greatest: [draw(k, n)],
         vectors.is_finite: [draw(k, n)],
@@ -72,7 +73,7 @@ def arguments_of_all(rng, spoiled):
         step.dense_moments: [draw(n, n), draw(n, n), draw(k, k), 0.1, draw(k, n), draw(k, n)],
         step.resting: [draw(n), is_rate, k, n - 1],
         step.stage_solve: [draw(4 * k, 4 * k), draw(k), draw(k), draw(4)],
-        step.entry_product: [group, group[::-1], draw(1, n), draw(count), draw(count)],
+        step.entry_product: [*places, draw(1, n), draw(count), draw(count)],
         step.larger_magnitude: [draw(n), 0.2, draw(n), k % 2 == 0],
         tolerance.allowed_errors: [group, *by_group, flags, own, *by_entry, 0.1, 1.5, 0.01],
         tolerance.iteration_weights: [group, flags, *by_group[:2], draw(n), 0.1, 0.5, 1e-3],

@@ -109,13 +109,20 @@ TWIN(stage_solve) {
   return result.object;
 }
 
+static int is_narrow(PyObject *indices) {
+  return PyArray_Check(indices) && PyArray_TYPE((PyArrayObject *)indices) == NPY_INT32;
+}
+
 TWIN(entry_product) {
-  Table rows = next_of(call, NPY_INT64), columns = next_sized(call, NPY_INT64, rows.size);
+  require(call, call->end - call->next > 1);
+  int type = is_narrow(call->next[0]) && is_narrow(call->next[1]) ? NPY_INT32 : NPY_INT64;
+  Table rows = next_of(call, type), columns = next_sized(call, type, rows.size);
   Table values = next_sized(call, NPY_DOUBLE, rows.size), x = next_table(call);
   Table base = next_table(call), result = new_vector(call, base.size);
   memcpy(result.at, base.at, base.size * sizeof(double));
   for (npy_intp e = 0; e < rows.size; e++)
-    result.at[rows.indices[e]] += values.at[e] * x.at[columns.indices[e]];
+    if (type == NPY_INT32) result.at[rows.narrow[e]] += values.at[e] * x.at[columns.narrow[e]];
+    else result.at[rows.indices[e]] += values.at[e] * x.at[columns.indices[e]];
   return result.object;
 }
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from ebm_dolfinx._compiled.step import dense_moments, end_state
+from ebm_dolfinx._compiled.step import dense_moments, end_state, entry_product
 from ebm_dolfinx._compiled.vectors import combined, inner, is_finite
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import EPSILON, Array, Matrix
@@ -264,14 +264,13 @@ class Slab:
         noise = layout.summed(noise)
         if self.conservation:
             self.conservation.remove(noise)
-        of_terms = np.zeros((self.k, layout.local_size))
+        of_terms = list(np.zeros((self.k, layout.local_size)))
         rounding = layout.with_ghosts(rng.standard_normal(x.shape))
         for slope, _ in jacobian.parts[len(self.affine.slopes) :]:
             errors = rounding * (state if slope.by_state else effort)
-            for row, error in zip(of_terms, errors):
-                terms = slope.values[len(slope.values) // 2] * error[slope.columns]
-                row += np.bincount(slope.rows, terms, len(row))
-        noise = EPSILON * (noise + layout.summed(of_terms))
+            entries = slope.rows, slope.columns, slope.values[len(slope.values) // 2]
+            of_terms = [entry_product(*entries, *pair) for pair in zip(errors, of_terms)]
+        noise = EPSILON * (noise + layout.summed(np.array(of_terms)))
         if self.constraints is not None:
             noise[:, self.constraints.dropped] = 0.0
         return noise
