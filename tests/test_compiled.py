@@ -163,7 +163,8 @@ def test_the_lean_step_takes_the_decisions_of_the_general_one(run, monkeypatch):
     for count in "steps", "rejected_steps", "factorizations":
         assert solution.stats[count] == general.stats[count], count
     # The last correction of a slab is near round-off, which may tip its test.
-    assert solution.stats["iterations"] == pytest.approx(general.stats["iterations"], rel=0.02)
+    for count in "iterations", "residuals":
+        assert solution.stats[count] == pytest.approx(general.stats[count], rel=0.02), count
     assert solution.t == pytest.approx(general.t, rel=1e-12)
     assert np.abs(state - expected).max() < 1e-10 * np.abs(expected).max()
 

@@ -20,7 +20,7 @@ static void find_peaks(Table group, Table vectors, double *peaks, npy_intp count
 
 /* None, or: the iterations, whether they fell short, the last residual, and a `Correction`. */
 TWIN(lean_chord) {
-  PyObject *evaluate = next_object(call);
+  PyObject *evaluate = next_object(call), *ahead = next_object(call);
   Table inverse = next_table(call), x = next_table(call);
   Table residual = next_sized(call, NPY_DOUBLE, x.size), group = next_of(call, NPY_INT64);
   Table floor = next_table(call), allowed = {0};
@@ -36,8 +36,8 @@ TWIN(lean_chord) {
   /* The peaks of the last three corrections, and then those of their residuals. */
   double *past = zeroed(new_table(call, 6, groups)).at, *forces = past + 3 * groups;
   double weighted[3] = {0};
-  /* An iteration holds five objects, and the result two more. */
-  for (int count = 1; count <= most && call->count + 7 <= MOST_HELD; count++) {
+  /* An iteration holds up to six objects. */
+  for (int count = 1; count <= most && call->count + 6 <= MOST_HELD; count++) {
     Table step = new_table(call, x.rows, x.width), moved = new_table(call, x.rows, x.width);
     Table sizes = new_vector(call, groups);
     memmove(past + groups, past, 5 * groups * sizeof(double));
@@ -76,6 +76,8 @@ TWIN(lean_chord) {
     residual = table_of(call, hold(call, PyObject_CallOneArg(evaluate, x.object)), NPY_DOUBLE);
     require(call, residual.size == x.size);
     if (!isfinite(dot(residual.at, residual.at, x.size))) return Py_None;
+    PyObject *iterate = hold(call, PyTuple_Pack(2, x.object, residual.object));
+    require(call, PyList_Append(ahead, iterate) == 0);
   }
   return Py_None;
 }

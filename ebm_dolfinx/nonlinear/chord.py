@@ -47,11 +47,13 @@ def chord(
     patience: Patience,
     start: Iterate,
     sizes: Array,
+    ahead: list[tuple[Array, Array]],
 ) -> Outcome:
     """Iterate until the goal is met or the patience is spent. Collective.
 
     Args:
         sizes: A guess at the size of each group of x.
+        ahead: The first iterates and their residuals, as far as they are known. It is used up.
     """
     linear, scales, (x, residual) = norm.linear, norm.scales, start
     peaks: list[Array] = []
@@ -83,11 +85,14 @@ def chord(
         if not is_enough and convergence.is_too_slow(errors, patience):
             return Outcome(best, step)
         is_fast = len(errors) == 1 or errors[-1] < UNMIXED_RATE * errors[-2]
-        if is_enough or (linear.factors_are_cheap and is_fast):
-            moved = step.moved
+        new_residual: Array | None
+        if ahead:
+            moved, new_residual = ahead.pop(0)
         else:
-            moved = anderson.next(x, step.vector)
-        if (new_residual := equations.evaluate(moved)) is None:
+            is_plain = is_enough or (linear.factors_are_cheap and is_fast)
+            moved = step.moved if is_plain else anderson.next(x, step.vector)
+            new_residual = equations.evaluate(moved)
+        if new_residual is None:
             return Outcome(best, step)
         equations.count_iteration()
         if is_enough:

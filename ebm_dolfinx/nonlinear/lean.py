@@ -5,7 +5,7 @@ That is a slab whose corrections fall fast until the residual confirms them. Any
 """
 
 from ebm_dolfinx._compiled.twins import extension
-from ebm_dolfinx._types import NOISE_MARGIN, TINY
+from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.nonlinear import chord, convergence
 from ebm_dolfinx.nonlinear.chord import Outcome
 from ebm_dolfinx.nonlinear.convergence import Goal
@@ -15,14 +15,17 @@ from ebm_dolfinx.nonlinear.snes import Snes
 _RATES = chord.UNMIXED_RATE, convergence.BEST_RATE, convergence.STALLED_RATE
 
 
-def lean_chord(snes: Snes, norm: Norm, goal: Goal, start: Iterate) -> Outcome | None:
-    """What `chord` would find, or None."""
+def lean_chord(
+    snes: Snes, norm: Norm, goal: Goal, start: Iterate, ahead: list[tuple[Array, Array]]
+) -> Outcome | None:
+    """What `chord` would find, or None. Each further iterate, with its residual, joins `ahead`."""
     slab, inverse, module = norm.slab, norm.linear.dense_inverse, extension()
     if inverse is None or module is None or goal.may_stop_early or norm.scales.noise is not None:
         return None
     with slab.statistics.phases["linear_solve"]:
         found = module.lean_chord(
             slab.residual,
+            ahead,
             inverse,
             *start,
             slab.layout.group,

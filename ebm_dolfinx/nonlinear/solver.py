@@ -167,9 +167,10 @@ class SlabSolver:
             norm.sample_noise(start.x)
         for renewals in range(_RENEWALS):
             before = snes.iterations
-            if (found := lean_chord(snes, norm, goal, start)) is None:
+            ahead: list[tuple[Array, Array]] = []
+            if (found := lean_chord(snes, norm, goal, start, ahead)) is None:
                 sizes, patience = self.slab.layout.peaks(first.x)[0], self._patience(fresh)
-                found = chord(snes, norm, self._anderson, goal, patience, start, sizes)
+                found = chord(snes, norm, self._anderson, goal, patience, start, sizes, ahead)
             if found.is_solved and not self._was_far_off(norm, start, fresh, found):
                 if not attempt.repeats:
                     self._review(snes.iterations - before, norm, found)
