@@ -118,6 +118,14 @@ def launch(*arguments, ranks=1, cwd=None):
     )
 
 
+def wait_for(process, word):
+    """Until it has printed this. Open MPI may speak first, as of a network that it cannot use."""
+    lines = []
+    while not lines or not lines[-1].startswith(word):
+        lines.append(process.stdout.readline())
+        assert lines[-1], "".join(lines)
+
+
 def run_python(*arguments, **options):
     process = launch(*arguments, **options)
     try:

@@ -12,7 +12,18 @@ import numpy as np
 import pytest
 import reproduce_paper as paper_models
 import stored_runs
-from helpers import ROOT, WORLD, bump, distance, function, heat, launch, run_python, square
+from helpers import (
+    ROOT,
+    WORLD,
+    bump,
+    distance,
+    function,
+    heat,
+    launch,
+    run_python,
+    square,
+    wait_for,
+)
 from partitions import apart
 from stored_runs import TIMES
 
@@ -140,7 +151,7 @@ print("finished")
 
 def start_job(folder, every, ranks=1):
     process = launch("-c", JOB, every, ranks=ranks, cwd=folder)
-    assert process.stdout.readline().startswith("stepping"), process.stdout.read()
+    wait_for(process, "stepping")
     return process
 
 

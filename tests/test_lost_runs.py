@@ -7,7 +7,18 @@ import time
 import numpy as np
 import pytest
 from dolfinx import fem, io
-from helpers import WORLD, allen_cahn, boundary, bump, function, heat, launch, run_python, square
+from helpers import (
+    WORLD,
+    allen_cahn,
+    boundary,
+    bump,
+    function,
+    heat,
+    launch,
+    run_python,
+    square,
+    wait_for,
+)
 from partitions import apart
 from ufl import dx
 
@@ -150,7 +161,7 @@ ebm.solve(rod(source), TIMES, checkpoint="run.ebm", output=ebm.Output("u.xdmf"))
 def test_second_job_is_refused_and_sigterm_does_not_wait_for_the_slab(tmp_path, ranks):
     with launch("-m", "mpi4py", "-c", JOB, ranks=ranks, cwd=tmp_path) as job:
         try:
-            assert job.stdout.readline() == "slow\n"
+            wait_for(job, "slow\n")
             before = sorted(os.listdir(tmp_path))
             for path in (
                 {"checkpoint": tmp_path / "run.ebm"},
