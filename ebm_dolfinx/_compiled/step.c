@@ -3,7 +3,8 @@
 TWIN(end_state) {
   Table x = next_table(call);
   double tau = next_number(call);
-  Table start = next_sized(call, NPY_DOUBLE, x.width), at_end = next_sized(call, NPY_DOUBLE, x.rows);
+  Table start = next_sized(call, NPY_DOUBLE, x.width);
+  Table at_end = next_sized(call, NPY_DOUBLE, x.rows);
   Table is_rate = next_sized(call, NPY_BOOL, x.width), end = new_vector(call, x.width);
   for (npy_intp i = 0; i < x.width; i++) {
     double value = is_rate.flags[i] ? tau * x.at[i] + start.at[i] : 0;

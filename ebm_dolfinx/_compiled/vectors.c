@@ -79,26 +79,26 @@ TWIN(combined) {
   return sums.object;
 }
 
-static npy_intp place_in(Call *call, Table places, npy_intp i, npy_intp width) {
-  require(call, places.indices[i] >= 0 && places.indices[i] < width);
-  return places.indices[i];
+static npy_intp checked(Call *call, int64_t place, npy_intp width) {
+  require(call, place >= 0 && place < width);
+  return place;
 }
 
 TWIN(selected) {
   Table rows = next_table(call), places = next_of(call, NPY_INT64);
   Table table = new_table(call, rows.rows, places.size);
-  for (npy_intp q = 0; q < rows.rows; q++)
-    for (npy_intp i = 0; i < places.size; i++)
-      table.at[q * table.width + i] = rows.at[q * rows.width + place_in(call, places, i, rows.width)];
+  for (npy_intp i = 0; i < places.size; i++)
+    for (npy_intp q = 0, from = checked(call, places.indices[i], rows.width); q < rows.rows; q++)
+      table.at[q * table.width + i] = rows.at[q * rows.width + from];
   return table.object;
 }
 
 TWIN(scattered) {
   Table rows = next_table(call), places = next_sized(call, NPY_INT64, rows.width);
   Table table = zeroed(new_table(call, rows.rows, next_number(call)));
-  for (npy_intp q = 0; q < rows.rows; q++)
-    for (npy_intp i = 0; i < rows.width; i++)
-      table.at[q * table.width + place_in(call, places, i, table.width)] = rows.at[q * rows.width + i];
+  for (npy_intp i = 0; i < rows.width; i++)
+    for (npy_intp q = 0, to = checked(call, places.indices[i], table.width); q < rows.rows; q++)
+      table.at[q * table.width + to] = rows.at[q * rows.width + i];
   return table.object;
 }
 
@@ -147,8 +147,9 @@ TWIN(csr_product) {
 /* Whether this is an array of doubles with that shape. */
 static int fits(PyObject *object, PyObject *shape) {
   PyArrayObject *array = (PyArrayObject *)object;
-  int is_alike = PyArray_TYPE(array) == NPY_DOUBLE && PyArray_NDIM(array) == PyTuple_GET_SIZE(shape);
-  for (int i = 0; is_alike && i < PyArray_NDIM(array); i++)
+  int axes = PyArray_NDIM(array);
+  int is_alike = PyArray_TYPE(array) == NPY_DOUBLE && axes == PyTuple_GET_SIZE(shape);
+  for (int i = 0; is_alike && i < axes; i++)
     is_alike = PyArray_DIM(array, i) == PyLong_AsSsize_t(PyTuple_GET_ITEM(shape, i));
   return is_alike;
 }

@@ -69,7 +69,8 @@ class Assembly:
         self._units = Units(layout)
         self._pattern: list[Indices] = []
         self._flat: Indices | None = None
-        self._factors: Array | None = None
+        #: The scale of each entry of `dense`, until the pattern or the scales change.
+        self._entry_scales: Array | None = None
         self.mat: PETSc.Mat | None = None
         self.row_scale = self.column_scale = np.ones(layout.local_size)
 
@@ -95,7 +96,7 @@ class Assembly:
             sizes = layout.with_ghosts(layout.summed(sizes))
             rows, columns = np.array([rows, columns]) / np.sqrt(np.where(sizes > 0, sizes, 1.0))
         self.row_scale, self.column_scale = power_of_two(rows), power_of_two(columns)
-        self._factors = None
+        self._entry_scales = None
 
     def dense(self, pieces: list[Piece]) -> Array:
         """The scaled matrix of a layout that rank 0 owns."""
@@ -103,15 +104,17 @@ class Assembly:
         if self._pattern_changed(pieces) or self._flat is None:
             rows, columns = self._numbers(pieces)
             self._flat = np.where((rows < 0) | (columns < 0), size**2, rows * size + columns)
-            self._factors = None
-        if self._factors is None:
+            self._entry_scales = None
+        if self._entry_scales is None:
             ones = [piece._replace(values=np.ones(piece.values.shape)) for piece in pieces]
-            self._factors = self._values(ones)
-            self._rest = np.ones(len(self._pin_numbers[0]) + self.position.size)
+            self._entry_scales = self._values(ones)
+            self._added_ones = np.ones(len(self._pin_numbers[0]) + self.position.size)
             both = self.row_scale, self.column_scale
-            self._tiled = [np.tile(scale[: self.layout.size], self.copies) for scale in both]
-        values = np.concatenate([*[p.values for p in pieces], self._rest], axis=None)
-        entries = np.bincount(self._flat, values * self._factors, size**2 + 1)[:-1].astype(float)
+            self._line_scales = [np.tile(scale[: self.layout.size], self.copies) for scale in both]
+        values = np.concatenate([*[p.values for p in pieces], self._added_ones], axis=None)
+        entries = np.bincount(self._flat, values * self._entry_scales, size**2 + 1)[:-1].astype(
+            float
+        )
         mine = slice(self.position.size)
         return total(self.layout.comm, entries).reshape(size, size)[mine, mine]
 
@@ -119,7 +122,7 @@ class Assembly:
         """From the inverse of `dense`, that which maps the copies' owned vectors, end to end."""
         order = self.position.ravel()
         ordered = inverse.take(order, axis=0).take(order, axis=1)
-        return np.asarray(self._tiled[1][:, None] * ordered * self._tiled[0])
+        return np.asarray(self._line_scales[1][:, None] * ordered * self._line_scales[0])
 
     def sparse(self, pieces: list[Piece]) -> PETSc.Mat:
         """The scaled matrix. It is the same object as last time if the pattern is."""

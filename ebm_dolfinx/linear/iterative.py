@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ebm_dolfinx._parallel import anywhere, largest, total
+from ebm_dolfinx._parallel import anywhere, largest, total, total_of
 from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.linear import parts
 from ebm_dolfinx.linear.assembly import Pins
@@ -222,7 +222,7 @@ class Iterative:
         if abs(net) <= _CANCELLED * gross:
             return []
         ones = is_free[: part.size]
-        return [lambda rhs: ones * (total(layout.comm, np.array([ones @ rhs]))[0] / net)]
+        return [lambda rhs: ones * (total_of(layout.comm, ones @ rhs) / net)]
 
     def _given(self, field: Field) -> Matrix | None:
         """The field's block of the user's form."""

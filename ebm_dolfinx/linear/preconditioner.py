@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Pins
@@ -166,7 +166,7 @@ class Preconditioner:
             return
         products, numbers = np.sum(works, axis=0)
         own = sum(len(slope.rows) for slope, _ in jacobian.parts)
-        entries, k = total(jacobian.layout.comm, np.array([float(own)]))[0], len(jacobian.matrix)
+        entries, k = total_of(jacobian.layout.comm, float(own)), len(jacobian.matrix)
         renewal = products / _PRODUCTS_PER_UNIT + _FRONT_COST * numbers + _JACOBIAN_COST * entries
         solves = 1 if self.exact else k * (1 if self.solves_to_round_off else _SINGLE_COST)
         iteration = solves * numbers + k * _RESIDUAL_COST * entries

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._parallel import anywhere, total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.convergence import Goal
 from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
@@ -124,7 +124,7 @@ class ActiveSetSolver(SlabSolver):
         slab = self.slab
         moves = np.maximum(slab.side * x[0], 0.0)
         gain = moves @ (slab.side * reactions[0] - NOISE_MARGIN * noise)
-        if total(slab.layout.comm, np.array([gain]))[0] > 0:
+        if total_of(slab.layout.comm, gain) > 0:
             raise DegreeTooHigh("the reactions of the bounds would add energy")
         if slab.has_inertia and slab.k % 2 == 0 and slab.scheme.damping < 1:
             # An even degree does not turn the momentum of a held mass round. It pushes and pulls.

@@ -56,7 +56,7 @@ def newton(
         sizes = np.maximum(step.sizes, step.peaks)
         errors.append(norm.error(step))
         if errors[-1] <= tolerance and norm.confirms(x, residuals):
-            return x + step.vector
+            return step.moved
         move = _backtrack(equations, norm, x, step, sizes, 1.0, 1.0)
         if move is None:
             if norm.is_round_off(x, step) and norm.confirms(x, residuals):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._compiled.vectors import greatest
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._compiled.vectors import greatest, inner
+from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.convergence import Scales, is_falling
@@ -82,7 +82,7 @@ class Norm:
 
     def power(self, x: Array, residual: Array) -> float:
         """Row i pairs with unknown i, so this has one unit whatever the fields' are."""
-        return float(total(self.slab.layout.comm, np.array([np.vdot(x, residual)]))[0])
+        return total_of(self.slab.layout.comm, inner(x, residual))
 
     def confirms(self, x: Array, residuals: Sequence[Array]) -> bool:
         """Whether the last of these residuals, which is that of x, bears out small corrections."""

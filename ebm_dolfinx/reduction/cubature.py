@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.optimize
 
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.compiler import CompiledForm
 from ebm_dolfinx.forms.entities import Entities
@@ -54,7 +54,7 @@ def train(
     every = [sampler.keys(e) for target in targets for e in sampler.integrals(target.form)]
     keys = np.unique(np.concatenate(every))
     fits = [_Fit(*part, samples, keys) for target in targets for part in _by_part(sampler, target)]
-    count = total(comm, np.array([float(len(keys))]))[0]
+    count = total_of(comm, float(len(keys)))
     density = (1 / max(count, 1) + sum(fit.sizes for fit in fits) / len(fits)) / 2
     wanted = _CANDIDATES
     while True:
@@ -102,7 +102,7 @@ class _Fit:
         change = np.linalg.norm(self._sums - self._sums[np.repeat(firsts[:-1], np.diff(firsts))])
         #: The sums' variation in a run over their size. The rest is background.
         self._varying = MOST_CHANGES * change / (np.linalg.norm(self._sums) or 1.0)
-        self.sizes = sizes / (total(comm, np.array([sizes.sum()]))[0] or 1.0)
+        self.sizes = sizes / (total_of(comm, sizes.sum()) or 1.0)
 
     def conditions(self, chosen: Indices, chances: Array, rtol: float) -> tuple[Array, Array]:
         """Each chosen entity's share (rows) of the sums to match (columns), and those sums.

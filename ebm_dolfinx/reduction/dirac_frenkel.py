@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import largest, shared_errors, total
+from ebm_dolfinx._parallel import largest, shared_errors, total, total_of
 from ebm_dolfinx._types import Array, Field
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.galerkin import ReducedSystem
@@ -58,7 +58,7 @@ class Chart:
 
         def distance(c: Array) -> float:
             misfit = self.decode(c)[:size] - values
-            return float(np.nan_to_num(total(comm, np.array([misfit @ misfit]))[0], nan=np.inf))
+            return float(np.nan_to_num(total_of(comm, misfit @ misfit), nan=np.inf))
 
         guesses = [np.concatenate(self._starts(values)), *([] if previous is None else [previous])]
         c = min(guesses, key=distance)

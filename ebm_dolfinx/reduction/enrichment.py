@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._parallel import anywhere, total, total_of
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.reduction.basis import Basis
 from ebm_dolfinx.reduction.equations import Equations
@@ -146,7 +146,7 @@ class _Enrichment:
         for i, force in enumerate(weights * forces):
             for _ in range(2):
                 force = force - total(comm, known @ force) @ known
-            if (square := total(comm, np.array([force @ force]))[0]) > least[i]:
+            if (square := total_of(comm, force @ force)) > least[i]:
                 known, is_new[i] = np.vstack([known, force / np.sqrt(square)]), True
         return is_new
 
@@ -236,7 +236,7 @@ def _rest(basis: Basis, vector: Array) -> Array:
     """One row with what the basis lacks of an owned vector, of norm 1; or none."""
     space, sizes = basis._space, []
     for _ in range(3):
-        sizes.append(np.sqrt(abs(total(space.comm, np.array([vector @ space.dual(vector)]))[0])))
+        sizes.append(np.sqrt(abs(total_of(space.comm, vector @ space.dual(vector)))))
         if not sizes[-1] > _IN_SPAN * sizes[0]:
             return np.zeros((0, space.size))
         unit = vector / sizes[-1]

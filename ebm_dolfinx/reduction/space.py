@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import shared_errors, total
+from ebm_dolfinx._parallel import shared_errors, total, total_of
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.forms import symbolic
 from ebm_dolfinx.forms.compiler import Compiler, local_size
@@ -125,7 +125,7 @@ class Space:
 
     def rounding(self, owned: Array) -> float:
         """The norm of an error of one part in each entry."""
-        return float(np.sqrt(total(self.comm, np.array([self._diagonal @ owned**2]))[0]))
+        return float(np.sqrt(total_of(self.comm, self._diagonal @ owned**2)))
 
     def _product_matrix(self, product: Any) -> Matrix | None:
         space = self.function_space

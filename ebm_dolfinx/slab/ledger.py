@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._parallel import anywhere, total, total_of
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.bounded import BoundedSlab
@@ -77,7 +77,7 @@ def supply_names(system: System) -> list[str]:
 
 
 def energy_of(system: System, state: Array, t: float) -> float:
-    return float(total(system.layout.comm, np.array([system.energy(state, t)]))[0])
+    return total_of(system.layout.comm, system.energy(state, t))
 
 
 def account(slab: Slab, local: Array, end: Array, is_rough: bool = False) -> Entry:
@@ -140,7 +140,7 @@ def turnover(slab: Slab, local: Array) -> float:
     points = slab.points(rule, local)
     powers = layout.summed(slab.operators.gradient.values(points)) * points.effort[:, : layout.size]
     share = slab.tau * rule.weights @ np.nan_to_num(np.abs(powers), posinf=0.0).sum(axis=1)
-    return float(total(layout.comm, np.array([share]))[0])
+    return total_of(layout.comm, share)
 
 
 def _rough_damping_loss(slab: Slab, local: Array, end: Array) -> float:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ebm_dolfinx._compiled.vectors import greatest
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.solver import Attempt
 from ebm_dolfinx.slab.bounded import BoundedSlab
@@ -269,4 +269,4 @@ def _loss_if_damped(slab: Slab, x: Array) -> float:
     damped = copy.copy(slab)
     damped.use(dataclasses.replace(slab.scheme, damping=1.0))
     part = damped.damping_loss(slab.layout.with_ghosts(x))
-    return float(total(slab.layout.comm, np.array([part]))[0])
+    return total_of(slab.layout.comm, part)

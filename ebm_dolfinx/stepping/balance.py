@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
@@ -290,4 +290,4 @@ class _Audit:
             vars(self).pop("_noise", None)
 
     def _sum(self, part: float) -> float:
-        return float(total(self._slab.layout.comm, np.array([part]))[0])
+        return total_of(self._slab.layout.comm, part)

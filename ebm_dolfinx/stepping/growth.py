@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
@@ -80,7 +80,7 @@ class Growth:
         """The greatest that is proven among the modes of this motion, by Arnoldi's method; or 0."""
         comm, linear = self._slab.layout.comm, self._linear
         basis, hessenberg = [motion * weights], np.zeros((_ARNOLDI_STEPS + 1, _ARNOLDI_STEPS))
-        basis[0] /= np.sqrt(total(comm, np.array([basis[0] @ basis[0]]))[0]) + TINY
+        basis[0] /= np.sqrt(total_of(comm, basis[0] @ basis[0])) + TINY
         for i in range(_ARNOLDI_STEPS):
             change = np.divide(basis[i], weights, out=np.zeros_like(motion), where=weights > 0)
             image = linear.slow_part(change, weights) * weights
@@ -88,7 +88,7 @@ class Growth:
                 products = total(comm, np.array(basis) @ image)
                 image -= products @ np.array(basis)
                 hessenberg[: i + 1, i] += products
-            hessenberg[i + 1, i] = left = np.sqrt(total(comm, np.array([image @ image]))[0])
+            hessenberg[i + 1, i] = left = np.sqrt(total_of(comm, image @ image))
             if not np.sqrt(EPSILON) * np.abs(hessenberg[:, i]).max() < left < np.inf:
                 break
             basis.append(image / left)

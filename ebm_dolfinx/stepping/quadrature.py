@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
@@ -89,7 +89,7 @@ class Projection:
         fine, coarse = (slab.tau * rule.weights @ _powers(slab, local, rule) for rule in rules)
         if slab.system.energy_reads_time:
             fine += time_work(slab, local, rules[0]) - time_work(slab, local, rules[1])
-        return float(total(slab.layout.comm, np.array([fine - coarse]))[0])
+        return total_of(slab.layout.comm, fine - coarse)
 
     def would_mend(self, local: Array, defect: float, error: float, round_off: float) -> bool:
         """Whether more points would remove this defect, of which a finer rule shows `error`."""

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.nonlinear.predictor import Predictor
 from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
@@ -175,4 +175,4 @@ class Trial:
         """What rounding the state does to H, over epsilon. No constant in H changes it."""
         gradient = np.abs(self.gradient())
         part = gradient @ np.abs(self.state[: len(gradient)])
-        return float(total(self.slab.layout.comm, np.array([part]))[0])
+        return total_of(self.slab.layout.comm, part)
