@@ -84,7 +84,7 @@ def total(comm: MPI.Comm, local: Array) -> Array:
     return result
 
 
-def total_of(comm: MPI.Comm, part: float) -> float:
+def total_of(comm: MPI.Comm, part: float | Array) -> float:
     """The same for one number."""
     if comm.size == 1 and copies.get() is None:
         return float(part)

@@ -112,9 +112,8 @@ class Assembly:
             both = self.row_scale, self.column_scale
             self._line_scales = [np.tile(scale[: self.layout.size], self.copies) for scale in both]
         values = np.concatenate([*[p.values for p in pieces], self._added_ones], axis=None)
-        entries = np.bincount(self._flat, values * self._entry_scales, size**2 + 1)[:-1].astype(
-            float
-        )
+        values *= self._entry_scales
+        entries = np.bincount(self._flat, values, size**2 + 1)[:-1].astype(float)
         mine = slice(self.position.size)
         return total(self.layout.comm, entries).reshape(size, size)[mine, mine]
 
