@@ -46,7 +46,7 @@ void divide(int count, const int *start, const int *rows, void *values, const in
 /* A single pivot whose multipliers stay below this is taken without a look at a pair. */
 #define SMALL_GROWTH 4
 /* Larger multipliers than this would cost too many digits, so their pivot has to wait. */
-#define LARGEST_GROWTH 100
+#define LARGEST_GROWTH 30
 /* Below this many products, a call of BLAS costs more than it saves. */
 #define BLAS_WORK 2000
 /* Columns in one call of BLAS, which wastes the half of a square above the diagonal. */
