@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import pytest
-from reduced_cases import CASES, built
+from reduced_cases import CASES, Flow, built
 
 import ebm_dolfinx as ebm
 from ebm_dolfinx.reduction import indicator, sampled_system
@@ -43,6 +43,16 @@ def judged(case, scales, modes, is_sampled, knob, times):
         warnings.simplefilter("always")
         solution = case.run(reduced, knob, times)
     return solution, any("has left its training range" in str(w.message) for w in caught)
+
+
+def test_a_cell_that_adds_only_round_off_gets_no_weight():
+    """In two corners of the box a single node is free, so the skew transport cancels there."""
+    case = built(Flow)
+    case.rescale()
+    runs = trained(case, ())
+    for modes in range(2, 7):
+        weights = ebm.hyperreduce(case.reduce(runs, modes), runs, rtol=1e-9).weights["j"]
+        assert len(weights) <= 16 and weights.max() < 1e3
 
 
 @pytest.mark.parametrize("seed", range(DRAWS))

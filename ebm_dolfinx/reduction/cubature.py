@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.optimize
 
-from ebm_dolfinx._parallel import total, total_of
+from ebm_dolfinx._parallel import largest, total, total_of
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.compiler import CompiledForm
 from ebm_dolfinx.forms.entities import Entities
@@ -29,6 +29,9 @@ _ENTITIES, _POINTS = 2048, 16
 _CLOSEST = 1e-9
 #: Gains that differ by less than this share are equal.
 _TIE = 1e-6
+#: An entity with this fraction of the largest share may hold only the round-off of terms that
+#: cancel, as a skew term does in a cell with one free node. Its weight would magnify that.
+_IDLE = 1e-10
 
 #: Points, with the parameters that go with them.
 Groups = Sequence[tuple[Conditions, Points]]
@@ -181,6 +184,7 @@ def _select(
 ) -> tuple[Cubature, float]:
     """Greedy non-negative least squares, with several entities added in each round."""
     norms = np.sqrt(np.einsum("ij,ij->i", shares, shares))
+    is_idle = norms <= _IDLE * largest(comm, np.array([norms.max(initial=0.0)]))[0]
     chosen, rows, weights = keys[:0], shares[:0], np.zeros(0)
     residual, errors = sums, [float(np.linalg.norm(sums))]
     while errors[-1] > rtol and (len(errors) < 6 or errors[-1] < 0.999 * errors[-6]):
@@ -188,7 +192,7 @@ def _select(
         span = np.linalg.qr(rows.T)[0]
         residual = residual - span @ (residual @ span)
         scores = np.where(
-            np.isin(keys, chosen) | (norms == 0), 0.0, shares @ residual / (norms + 1e-300)
+            np.isin(keys, chosen) | is_idle, 0.0, shares @ residual / (norms + 1e-300)
         )
         # The best are often neighbours, so the pool also takes a spread of the others.
         ranked = np.lexsort((keys, -scores))[: int((scores > 0).sum())]
