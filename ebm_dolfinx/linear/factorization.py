@@ -106,6 +106,11 @@ class Factorization:
         """Whether the factors are our own."""
         return self._direct is not None and self._direct.is_frontal
 
+    @property
+    def solves_bundles(self) -> bool:
+        """Whether `solve` takes several vectors for one real copy, in one pass over the factors."""
+        return self._direct is not None
+
     def factor(self, pieces: list[Piece], tau: float) -> None:
         """Raises `SlabFailure` if the matrix is singular, and `EBMError` for lack of memory."""
         try:

@@ -72,7 +72,7 @@ class Factors:
         return self._petsc.factor(matrix, active, scales, is_symmetric)
 
     def solve(self, rhs: Any) -> Any:
-        """Maps an owned vector to another, with zeros where it is not active."""
+        """Maps rows of owned vectors to others, with zeros where they are not active."""
         return (self._petsc or self._frontal).solve(rhs)
 
     def close(self) -> None:

@@ -17,6 +17,7 @@ from ebm_dolfinx.linear.direct.mass import Mass, masses_of, multiple, quotient
 from ebm_dolfinx.linear.direct.scaling import coupled_blocks
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.slab.sparse import product
 
 #: On fewer unknowns, the calls that an elimination adds cost more than the fill that it saves.
 _FEWEST = 2000
@@ -70,26 +71,28 @@ class Elimination:
         return reduced
 
     def down(self, rhs: Any) -> Any:
-        """Turns an owned right-hand side into that of the reduced matrix. Returns M^-1 f."""
+        """Turns owned right-hand sides (rows) into those of the reduced matrix. Returns M^-1 f."""
         assert self.mass is not None
         owned = self._layout.owned
-        given = rhs[owned[self.row]].copy()
-        solved = self.mass.solve(given) * (1 / self._ratio)
+        given = rhs[:, owned[self.row]].copy()
+        solved = self.mass.solve(given)
+        solved *= 1 / self._ratio
         if self.row != self.column:
-            rhs[owned[self.row]] = rhs[owned[self.column]]
+            rhs[:, owned[self.row]] = rhs[:, owned[self.column]]
         for block, ratio in self._multiples.items():
-            rhs[owned[block]] -= ratio * given
+            rhs[:, owned[block]] -= ratio * given
         if self._coupling is not None:
-            rhs -= self._unknowns.summed(self._coupling @ self.mass.unknowns.with_ghosts(solved))
+            local = self.mass.unknowns.with_ghosts(solved)
+            rhs -= self._unknowns.summed(product(self._coupling, local))
         return solved
 
     def up(self, x: Any, solved: Any) -> None:
-        """Completes the owned solution of the reduced matrix."""
+        """Completes the owned solutions of the reduced matrix."""
         for other, ratio in self._ratios.items():
-            solved -= ratio * x[self._layout.owned[other]]
+            solved -= ratio * x[:, self._layout.owned[other]]
         if self._others and not self._ratios:
-            solved -= self._lifts @ self._unknowns.with_ghosts(x)
-        x[self._layout.owned[self.column]] = solved
+            solved -= product(self._lifts, self._unknowns.with_ghosts(x))
+        x[:, self._layout.owned[self.column]] = solved
 
     def close(self) -> None:
         if self.mass is not None:

@@ -103,10 +103,13 @@ class Mass:
         return multiple(self.unknowns.layout.comm, matrix, self.unknowns.probe, self._image)
 
     def solve(self, rhs: Any) -> Any:
-        """Collective."""
+        """For rows of owned vectors. Collective."""
         if rhs.dtype != complex:
             return self.factors.solve(rhs)
-        return self.factors.solve(rhs.real) + 1j * self.factors.solve(rhs.imag)
+        parts = self.factors.solve(np.concatenate([rhs.real, rhs.imag]))
+        solution = np.empty(rhs.shape, complex)
+        solution.real, solution.imag = parts[: len(rhs)], parts[len(rhs) :]
+        return solution
 
     def release(self) -> None:
         """The last user frees the factors. Collective."""

@@ -82,18 +82,35 @@ class PetscFactors:
             raise NoMemory from error
 
     def solve(self, rhs: Any) -> Any:
-        """Maps an owned vector to another, with zeros where it is not active."""
+        """Maps rows of owned vectors to others, with zeros where they are not active."""
         solution = np.zeros_like(rhs)
-        if not self._is_empty:
-            self._b.array_w[:] = (rhs[self._places] * self._row_scale).conj().view(float)
+        if self._is_empty:
+            return solution
+        given = np.ascontiguousarray((rhs[:, self._places] * self._row_scale).conj()).view(float)
+        if len(rhs) == 1:
+            self._b.array_w[:] = given[0]
             self._ksp.solve(self._b, self._x)
-            solution[self._places] = self._x.array_r.view(rhs.dtype) * self._column_scale
+            found = self._x.array_r[None]
+        else:
+            found = self._solved_together(given)
+        solution[:, self._places] = found.view(rhs.dtype) * self._column_scale
         return solution
 
     def close(self) -> None:
         self._close_solver()
         self._objects.close()
         self._pattern = []
+
+    def _solved_together(self, given: Array) -> Array:
+        sizes = self._b.getSizes(), (PETSc.DECIDE, len(given))
+        with ExitStack() as held:
+            b, x = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
+            held.callback(b.destroy)
+            held.callback(x.destroy)
+            b.getDenseArray()[:] = given.T
+            b.assemble()
+            self._ksp.matSolve(b, x)
+            return np.array(x.getDenseArray(readonly=True).T, order="C")
 
     def _create(self, matrix: Matrix, active: Indices) -> None:
         self.close()

@@ -88,12 +88,12 @@ class DirectSolver:
         scale = blocks.scales.at(*unknowns.labels)[1]
         x = scale * unknowns.probe * self._active
         with np.errstate(all="ignore"):
-            error = self._solve(unknowns.summed(matrix @ x)) - x[unknowns.owned]
+            error = self._solve(unknowns.summed(matrix @ x)[None])[0] - x[unknowns.owned]
             error = abs(error) / scale[unknowns.owned]
         return np.asarray(error).reshape(unknowns.copies, self._layout.size)
 
     def solve(self, rhs: Array) -> Array:
-        """Maps one owned vector for each copy to the same."""
+        """Maps one owned vector for each copy to the same; or several, if there is one copy."""
         (dropped, fixed), given = self._pins, rhs
         if len(self._moved[0]):
             rhs = rhs.copy()
@@ -101,10 +101,11 @@ class DirectSolver:
         if self._type is complex:
             joined = np.empty(rhs.shape[1], complex)
             joined.real, joined.imag = rhs
-            joined = self._solve(joined)
+            (joined,) = self._solve(joined[None])
             solution = np.array([joined.real, joined.imag])
         else:
-            solution = self._solve(rhs.ravel()).reshape(rhs.shape)
+            rows = rhs.reshape(len(rhs) // self._unknowns.copies, len(self._unknowns.owned))
+            solution = self._solve(rows).reshape(rhs.shape)
         if len(fixed):
             solution[:, fixed] = given[:, dropped]
         return solution

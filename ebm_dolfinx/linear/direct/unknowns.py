@@ -1,5 +1,6 @@
 """The rows and columns of a rank's share of a matrix."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -54,11 +55,14 @@ class Unknowns:
     def _exchange(self, exchange: Any, vector: Any) -> Any:
         if self.layout.comm.size == 1:
             return vector
-        rows = vector.reshape(self.copies, len(vector) // self.copies)
+        shape = vector.shape[:-1]
+        rows = vector.reshape(math.prod(shape) * self.copies, vector.shape[-1] // self.copies)
         if vector.dtype != complex:
-            return exchange(rows).ravel()
-        real, imaginary = np.split(exchange(np.vstack([rows.real, rows.imag])), 2)
-        return (real + 1j * imaginary).ravel()
+            rows = exchange(rows)
+        else:
+            real, imaginary = np.split(exchange(np.vstack([rows.real, rows.imag])), 2)
+            rows = real + 1j * imaginary
+        return rows.reshape(*shape, self.copies * rows.shape[1])
 
 
 def _share_nodes(layout: Layout, i: int, j: int) -> bool:

@@ -35,6 +35,8 @@ _ROOM = 2.0
 _WAITING = 2
 #: What the C code returns for lack of memory.
 _NO_MEMORY = -2
+#: So many real vectors share a pass over the factors, as in bundles.h.
+_BUNDLE = 4
 _TYPES: dict[str, Any] = {"s": np.float32, "d": np.float64, "z": np.complex128}
 
 
@@ -99,26 +101,39 @@ class FrontalFactors:
         return True
 
     def solve(self, rhs: Any) -> Any:
-        """Maps an owned vector to another, with zeros where it is not active."""
-        (ffi, lib), x = self._native, self._x
-        source = ffi.from_buffer(np.ascontiguousarray(rhs, x.dtype))
-        lib.gather(len(x), self._owned, self._rows, source, self._vector)
-        lib.forward(self._interior, self._vector)
-        if self._shared_size:
-            shared = np.zeros(self._shared_size, x.dtype)
-            shared[self._shared_places] = x[self._rest]
-            self._comm.Allreduce(MPI.IN_PLACE, shared.view(float))
-            lib.forward(self._interface, ffi.from_buffer(shared))
-            lib.backward(self._interface, ffi.from_buffer(shared))
-            x[self._rest] = shared[self._shared_places]
-        lib.backward(self._interior, self._vector)
-        solution = np.zeros(len(rhs), x.dtype)
-        lib.scatter(len(x), self._owned, self._columns, self._vector, ffi.from_buffer(solution))
+        """Maps rows of owned vectors to others, with zeros where they are not active."""
+        (ffi, lib), rhs = self._native, np.ascontiguousarray(rhs, self._x.dtype)
+        solution, together = np.zeros(rhs.shape, rhs.dtype), 1 if self._kind == "z" else _BUNDLE
+        places = len(self._x), self._owned
+        for first in range(0, len(rhs), together):
+            source, target = rhs[first : first + together], solution[first : first + together]
+            if len(source) == 1:
+                lib.gather(*places, self._rows, ffi.from_buffer(source), self._vector)
+                self._sweep(self._x, self._vector, lib.forward, lib.backward)
+                lib.scatter(*places, self._columns, self._vector, ffi.from_buffer(target))
+                continue
+            x = _aligned(len(self._x))
+            vectors, given, found = map(self._native.pointer, (x, source, target))
+            lib.gather_bundle(*places, self._rows, given, *source.shape, vectors)
+            self._sweep(x, vectors, lib.forward_bundle, lib.backward_bundle)
+            lib.scatter_bundle(*places, self._columns, vectors, *source.shape, found)
         return solution
 
     def release(self) -> None:
         """Free the numbers, and keep the analysis."""
         self._kind, self._interior, self._interface = "", None, None
+
+    def _sweep(self, x: Any, pointer: Any, forward: Any, backward: Any) -> None:
+        """Solve in place, in the order of the tree."""
+        forward(self._interior, pointer)
+        if self._shared_size:
+            shared = np.zeros((self._shared_size, *x.shape[1:]), x.dtype)
+            shared[self._shared_places] = x[self._rest]
+            self._comm.Allreduce(MPI.IN_PLACE, shared.view(float))
+            forward(self._interface, self._native.pointer(shared))
+            backward(self._interface, self._native.pointer(shared))
+            x[self._rest] = shared[self._shared_places]
+        backward(self._interior, pointer)
 
     def _has_failed(self, code: int, failed: bool) -> bool:
         refused, failed = largest(self._comm, np.array([code == _NO_MEMORY, failed], float))
@@ -171,6 +186,13 @@ class FrontalFactors:
             comm.Allreduce(MPI.IN_PLACE, side)
         left = self._native.call("factor_dense", self._interface, dense, size, sides)
         return not self._has_failed(left, left != 0)
+
+
+def _aligned(count: int) -> Array:
+    """Room for bundles, none of which straddles two lines of the cache."""
+    room = np.empty(_BUNDLE * (count + 1))
+    first = -room.ctypes.data // room.itemsize % _BUNDLE
+    return room[first : first + _BUNDLE * count].reshape(count, _BUNDLE)
 
 
 def _interface(matrix: Matrix, unknowns: Unknowns) -> tuple[Indices, int]:

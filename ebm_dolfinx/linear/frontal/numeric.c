@@ -33,6 +33,12 @@ void gather(int count, const int *from, const double *scale, const void *source,
 void scatter(int count, const int *to, const double *scale, const void *x, void *target);
 void forward(const factors *f, void *x);
 void backward(const factors *f, void *x);
+void gather_bundle(int count, const int *from, const double *scale, const double *source,
+                   int vectors, int64_t length, void *x);
+void scatter_bundle(int count, const int *to, const double *scale, const void *x, int vectors,
+                    int64_t length, double *target);
+void forward_bundle(const factors *f, void *x);
+void backward_bundle(const factors *f, void *x);
 void sum_blocks(int size, const int *start, const int *columns, const void *values,
                 const int *groups, const double *probe, int count, double *tables);
 void sum_lines(int size, const int *start, const int *columns, const void *values,
@@ -125,6 +131,7 @@ typedef struct {
 
 #include "fronts.h"
 #include "solves.h"
+#include "bundles.h"
 #include "sums.h"
 #include "quotient.h"
 

@@ -9,6 +9,9 @@
 #define WIDEN(stored) __builtin_convertvector(stored, lanes)
 #endif
 
+/* The factors are fetched this many bytes before their use: the processor stops at each page. */
+#define AHEAD 3072
+
 /* x = scale * source[from], with zero where `from` is negative. */
 void gather(int count, const int *from, const double *scale, const void *source, void *x) {
   for (int i = 0; i < count; i++)
