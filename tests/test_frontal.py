@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 
 from ebm_dolfinx.linear import methods
 from ebm_dolfinx.linear.factorization import Factorization
-from ebm_dolfinx.linear.splitting import split
+from ebm_dolfinx.linear.splitting import second_pass, split
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
@@ -104,6 +104,19 @@ def indefinite(grid):
     """With zeros all along the diagonal, so that many pivots have to wait."""
     one, other = (grid.random() * (1 - np.eye(4)) for _ in range(2))
     return {(0, 0): one + one.mT, (1, 1): other + other.mT}
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("kind", [quasi_definite, saddle])
+def test_several_vectors_are_solved_as_each_is_alone(kind, exact):
+    grid = Grid(2, idle=exact)
+    with grid.factorization(exact=exact) as factors:
+        factors.factor(grid.assemble(kind(grid))[0], 1.0)
+        vectors = grid.rng.normal(size=(7, grid.size))[:, grid.owned]
+        alone = np.concatenate([factors.solve(vector[None]) for vector in vectors])
+        for count in range(2, 8):
+            error, size = grid.layout.peaks(factors.solve(vectors[:count]) - alone[:count], alone)
+            assert error.max() < 1e-10 * size.max()
 
 
 @pytest.mark.parametrize("idle", [False, True])
@@ -291,3 +304,22 @@ def test_splittings_serve_gauss_and_radau(k, damping):
         for z in np.outer([1, 1j], np.logspace(-2, 6, 60)).ravel()
     ]
     assert max(rates) < (0.5 if k <= 3 else 1.0)
+
+
+@pytest.mark.parametrize("damping", [0.0, 1.0])
+@pytest.mark.parametrize("k", range(2, tables.MAX_DEGREE + 1))
+@pytest.mark.parametrize("tau", [0.5, 1.0, 2.0])
+def test_two_passes_are_exact_at_both_ends_whatever_the_step(k, damping, tau):
+    matrix, one = tables.integration(k)[:k].copy(), np.eye(k)
+    matrix[-1, -1] += damping / (4 * k - 2)
+    shift = split(matrix, exact=False).triangle[0, 0]
+
+    def left(z):
+        solve = 1 / (1 + shift * z)
+        inverse = solve * one - second_pass(matrix, shift, tau) * solve * z * solve
+        return one - inverse @ (one + tau * z * matrix)
+
+    assert abs(left(1e-10)).max() < 1e-8
+    assert abs(left(1e12)).max() < 1e-7
+    rate = max(abs(np.linalg.eigvals(left(z))).max() for z in np.logspace(-2, 6, 60))
+    assert rate < (1 / 3 if k <= 3 else 0.75)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
@@ -9,7 +10,7 @@ from ebm_dolfinx.linear.assembly import Pins
 from ebm_dolfinx.linear.factorization import Factorization
 from ebm_dolfinx.linear.iterative import Iterative
 from ebm_dolfinx.linear.methods import Method, direct_methods, is_dense
-from ebm_dolfinx.linear.splitting import Splitting, split
+from ebm_dolfinx.linear.splitting import Splitting, second_pass, split
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.jacobian import Jacobian
 from ebm_dolfinx.system.layout import Layout
@@ -93,6 +94,7 @@ class Preconditioner:
             self._tables.append(table[:1, :1] + 1j * table[1, 0] if is_pair else table)
             if copies == 1:
                 self.shift, self._stage = float(table[0, 0]), factor
+        self._slab = slab
         if self._counts_price:
             # Until there are factors to count: how nested dissection grows with the mesh.
             self.price = _CHEAP + layout.global_size ** (layout.dimension / 6) / 6
@@ -103,6 +105,11 @@ class Preconditioner:
     def factors_are_cheap(self) -> bool:
         """Whether new factors cost no more than a few iterations, so that none need be spared."""
         return self.price <= _CHEAP
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it takes two passes, which follow the slab's step."""
+        return not self.exact and self._solves_bundles
 
     @property
     def accuracy(self) -> float:
@@ -144,21 +151,37 @@ class Preconditioner:
         forward, triangle, backward, blocks = self._splitting
         if len(blocks) == 1 and (self.whole or len(residual) == 1):
             return self._factors[0].solve(residual)
-        stages, jacobian = forward @ residual, self.jacobian
+        jacobian = self.jacobian
+        if self.adapts:
+            first = self._stage.solve(residual)
+            shifted = triangle[0, 0] * jacobian.tau
+            mixed = combined(second_pass(jacobian.matrix, shifted, self._slab.tau), first)
+            first -= self._stage.solve(jacobian.spatial_product(jacobian.by_state, mixed))
+            return first
+        stages = combined(forward, residual)
         for i, block in enumerate(blocks):
             if block.start:
                 earlier = (jacobian.tau * triangle[block, : block.start]) @ stages[: block.start]
                 stages[block] -= jacobian.spatial_product(jacobian.by_state, earlier)
             stages[block] = self._factors[i if self.exact else 0].solve(stages[block])
-        return backward @ stages
+        return combined(backward, stages)
 
-    def solve_stage(self, vector: Array) -> Array:
-        """One owned vector, or one row of them, solved with B + shift tau C. Collective."""
-        return self._stage.solve(vector.reshape(1, vector.shape[-1])).reshape(vector.shape)
+    def solve_stage(self, vectors: Array) -> Array:
+        """One owned vector, or rows of them, solved with B + shift tau C. Collective."""
+        rows = np.atleast_2d(vectors)
+        if len(rows) == 1 or self._solves_bundles:
+            return self._stage.solve(rows).reshape(vectors.shape)
+        return np.concatenate([self._stage.solve(row[None]) for row in rows])
 
     def close(self) -> None:
         for factor in self._factors:
             factor.close()
+
+    @property
+    def _solves_bundles(self) -> bool:
+        """Whether a stage's factors solve for several vectors at the cost of one."""
+        factor = None if self.shift is None else self._stage
+        return isinstance(factor, Factorization) and factor.solves_bundles
 
     def _count_price(self, jacobian: Jacobian) -> None:
         works = [factor.work for factor in self._factors if factor.work is not None]

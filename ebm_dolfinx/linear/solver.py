@@ -122,6 +122,11 @@ class LinearSolver:
         return self.preconditioner.factors_are_cheap
 
     @property
+    def adapts(self) -> bool:
+        """Whether the factors serve a step near their own about as well."""
+        return self._is_plain and self.preconditioner.adapts
+
+    @property
     def solves_exactly(self) -> bool:
         """Whether the factors are those of the Jacobian itself, not of a splitting near it."""
         return self.preconditioner.exact
@@ -232,7 +237,7 @@ class LinearSolver:
         return -solution
 
     def response(self, residual: Array, weights: Array) -> Array:
-        """The change of the state that a residual causes: h (B + h C)^-1, with h = shift * tau.
+        """The change of the state that each residual causes: h (B + h C)^-1, h = shift * tau.
 
         Args:
             weights: 1 over the size of a change that matters, for each owned unknown.
@@ -275,6 +280,8 @@ class LinearSolver:
         if self._has_a_stage:
             with self._slab.statistics.phases["linear_solve"]:
                 return self.preconditioner.solve_stage(rhs)
+        if rhs.ndim > 1:
+            return np.array([self._stage(row, weights) for row in rhs])
         if (inverse := self.dense_inverse) is not None:
             return stage_solve(inverse, self._dual, self._eigenvector, rhs)
         if self._iterative:

@@ -50,6 +50,15 @@ def split(matrix: Array, exact: bool) -> Splitting:
     return Splitting(forward, triangle, backward, [slice(i, i + 1) for i in range(k)])
 
 
+def second_pass(matrix: Array, shifted: float, tau: float) -> Array:
+    """The G by which S - G (x) S C S comes close to the inverse of I (x) B + tau A (x) C.
+
+    S solves with B + shifted C. The stages do not wait for each other, so all take two passes over
+    its factors. It is exact for the slowest modes and the stiffest, whatever step S was made for.
+    """
+    return np.asarray(shifted * (np.eye(len(matrix)) - shifted / tau * np.linalg.inv(matrix)))
+
+
 def _similarity(block: Array, shift: float) -> Array:
     """Puts `shift` first in the block and keeps u small: a rotation, and a shear if need be."""
     means, directions = np.linalg.eigh(block + block.T)

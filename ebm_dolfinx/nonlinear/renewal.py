@@ -6,6 +6,8 @@ import sys
 _CHEAP_STEP_RATIO = 1.05
 #: Costly ones serve up to this factor, which slows the iteration by less than they cost.
 _COSTLY_STEP_RATIO = 1.5
+#: Those that adapt to the step serve up to this one, at which they still gain a factor of 3.
+_ADAPTED_STEP_RATIO = 2.1
 #: Counts vary by one from slab to slab, so this much of a rise is not blamed on the factors.
 _JITTER = 0.5
 
@@ -37,9 +39,10 @@ class Renewal:
         self._fewest = min(self._fewest, iterations)
         self._excess += max(0.0, iterations - self._fewest - _JITTER)
 
-    def is_due(self, tau: float, price: float, cheap: bool) -> bool:
+    def is_due(self, tau: float, price: float, cheap: bool, adapts: bool = False) -> bool:
         """Whether to renew before a slab of length tau, at a `price` in iterations."""
         if self.tau is None or self._excess > price:
             return True
-        ratio = _CHEAP_STEP_RATIO if cheap else _COSTLY_STEP_RATIO
+        costly = _ADAPTED_STEP_RATIO if adapts else _COSTLY_STEP_RATIO
+        ratio = _CHEAP_STEP_RATIO if cheap else costly
         return not self.tau / ratio <= tau <= self.tau * ratio

@@ -112,14 +112,14 @@ def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> floa
     return float(np.nan_to_num(fed_back, nan=np.inf)) + between
 
 
-def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> list[Array]:
+def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> Array:
     """The errors of the state from the residual's modes k and k + 1, or from Radau's one."""
     is_radau = slab.scheme.energy_damping == 1
     points = slab.points(tables.ends(slab.k, 1 if is_radau else 2), slab.layout.with_ghosts(x))
     residuals = slab.pointwise(points)
     if not is_radau:
         residuals = combined(_MODES[slab.k % 2], residuals)
-    return [linear.response(residual, weights) for residual in residuals]
+    return linear.response(residuals, weights)
 
 
 def missed(
@@ -140,5 +140,5 @@ def missed(
     assert isinstance(found, np.ndarray)
     if moments > 1:
         found[1] -= moments_by(tables.gauss(slab.k, 2 * slab.k + 2))[1]
-    errors = [linear.response(moment, weights) * weights / linear.shift for moment in found]
-    return float(np.nan_to_num(layout.peaks(*errors).max(), nan=np.inf))
+    errors = linear.response(found, weights) * (weights / linear.shift)
+    return float(np.nan_to_num(layout.peaks(errors).max(), nan=np.inf))
