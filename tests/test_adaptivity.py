@@ -283,3 +283,9 @@ def test_decay_into_the_round_off_of_h():
     model = ebm.MatrixModel(z2=[1], r=1, **energy)
     ebm.solve(model, np.arange(80.0))
     assert abs(model.z2[0]) < 1e-14
+
+
+@pytest.mark.parametrize("rtol", [5e-6, 7e-6, 2e-5])
+def test_slab_that_inherits_ringing_does_not_lengthen_the_step(rtol):
+    stats = ebm.solve(pendulum.build()[0], [0, 2.5], degree=2, rtol=rtol).stats
+    assert stats["rejected_steps"] < 0.06 * stats["steps"]

@@ -15,6 +15,7 @@ from helpers import (
     bump,
     distance,
     function,
+    peak,
     relative_defect,
     square,
 )
@@ -137,3 +138,20 @@ def test_options_that_cannot_work_are_named_as_the_cause():
     options = {"snes_type": "newtonls", "snes_fd": None}
     with pytest.raises(ebm.EBMError, match="with these options"):
         ebm.solve(allen_cahn(function(square(2), values=bump)), [0, 0.1], petsc_options=options)
+
+
+@pytest.mark.parallel
+def test_flow_from_rest_is_not_solved_to_the_last_digit():
+    def first_step(rtol):
+        domain = square(16)
+        v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+        height = ufl.SpatialCoordinate(domain)[1]
+        ports = {"stir": ebm.Port(lambda s, phi: s * height * phi[v][0] * dx, np.cos)}
+        model = enclosed_flow(v, p, 0.01, 0.0, ports=ports)
+        options = {"rtol": rtol, "first_step": 0.1} if rtol else {}
+        return ebm.solve(model, [0, 0.1], **options).stats, v
+
+    (loose, v), (exact, expected) = first_step(1e-2), first_step(None)
+    assert loose["steps"] == 1
+    assert loose["iterations"] < 0.6 * exact["iterations"]
+    assert distance(v, expected) < 1e-4 * peak(expected.x.array)

@@ -241,7 +241,7 @@ def below_round_off():
         ("nonlinear.predictor._DEPTH", 0, singular, "iterations"),
         ("slab.tables.extrapolation", lambda k, ratio: np.eye(k), accurate, "iterations"),
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
-        ("stepping.control._EASY", 1000, adaptive, "factorizations"),
+        ("nonlinear.renewal._ADAPTED_STEP_RATIO", 1.5, accurate, "factorizations"),
         ("stepping.adaptive.NOISE_MARGIN", 0, below_round_off, "steps"),
     ],
 )

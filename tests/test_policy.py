@@ -11,15 +11,16 @@ import ebm_dolfinx as ebm
 from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.closure import closing_length
 from ebm_dolfinx.nonlinear.convergence import Goal, Scales, is_converged, is_too_slow
+from ebm_dolfinx.nonlinear.noise import KeptNoise
 from ebm_dolfinx.nonlinear.renewal import Renewal
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.stepping.clock import same_instant, shared_step
-from ebm_dolfinx.stepping.control import Controller, Cost
+from ebm_dolfinx.stepping.control import Controller
 from ebm_dolfinx.stepping.damping import Damping, Kind
 from ebm_dolfinx.stepping.pace import Pace
 
-CHEAP, COSTLY = Cost(3, True), Cost(3, False)
+CHEAP, COSTLY = False, True
 
 
 @given(rate=st.floats(1e-4, 0.49), digits=st.integers(4, 14))
@@ -100,6 +101,16 @@ def test_factors_are_renewed_when_their_age_has_cost_their_price():
     renewal.renewed(1.0)
     assert [renewal.is_due(1.2, 10, cheap) for cheap in (False, True)] == [False, True]
     assert renewal.is_due(3.0, 10, False)
+    assert [renewal.is_due(2.0, 10, False, adapts) for adapts in (True, False)] == [False, True]
+
+
+def test_round_off_is_kept_while_the_step_and_the_state_stay_near():
+    noise, sample = KeptNoise(np.array([True, False])), np.array([1e-9, 1e-7])
+    assert noise.near(1.0, np.ones(2)) is None
+    noise.note(1.0, np.array([5.0, 1e-16]), sample)
+    assert noise.near(2.0, np.array([3.0, 1e-14])) is sample
+    assert noise.near(9.0, np.array([5.0, 1e-16])) is None
+    assert noise.near(1.0, np.array([0.5, 1e-16])) is None
 
 
 @given(order=st.integers(2, 8), scale=st.floats(1e-6, 1e3))
@@ -120,6 +131,17 @@ def test_controller_holds_the_step_for_costly_factors_and_after_a_rejection():
     tau = controller.proposal
     assert controller.judge(tau, 1e-9, CHEAP)
     assert controller.proposal == tau < 1
+
+
+def test_controller_aims_lower_after_a_rejection_and_recovers():
+    controller = Controller(2, proposal=1.0)
+    usual = controller.verdict(0.1, CHEAP)[1]
+    controller.judge(1.0, 10.0, CHEAP)
+    controller.judge(controller.proposal, 0.1, CHEAP)
+    assert 0 < controller.verdict(0.1, CHEAP)[1] < usual
+    for _ in range(5):
+        controller.judge(1.0, 0.1, CHEAP)
+    assert controller.verdict(0.1, CHEAP)[1] == usual
 
 
 def test_controller_divides_a_span_evenly_and_survives_a_short_one():

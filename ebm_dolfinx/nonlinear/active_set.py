@@ -64,7 +64,7 @@ class ActiveSetSolver(SlabSolver):
         while True:
             inner = dataclasses.replace(attempt, guesses=guesses)
             if is_rough:
-                inner.weights, inner.repeats = None, True
+                inner.allowed, inner.repeats = None, True
             if self._has_new_set():
                 self._renewal.discard()
             self._is_rough = is_rough

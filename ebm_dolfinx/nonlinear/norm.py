@@ -8,7 +8,7 @@ import numpy as np
 
 from ebm_dolfinx._compiled.vectors import greatest, inner
 from ebm_dolfinx._parallel import total_of
-from ebm_dolfinx._types import NOISE_MARGIN, Array
+from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.convergence import Scales, is_falling
 from ebm_dolfinx.slab.equations import Slab
@@ -17,6 +17,18 @@ from ebm_dolfinx.slab.equations import Slab
 class Iterate(NamedTuple):
     x: Array
     residual: Array
+
+
+class Allowed(NamedTuple):
+    """The error that an iteration may leave.
+
+    Attributes:
+        weights: 1 over that in each owned unknown.
+        share: This share of a field's own x is always allowed, since the field may have no past.
+    """
+
+    weights: Array
+    share: float
 
 
 class Correction(NamedTuple):
@@ -39,6 +51,7 @@ class Norm:
 
     Attributes:
         allowed: 1 over the error that may be left in each owned unknown, if the caller has one.
+        share: As in `Allowed`, or 0.
         residual_noise: The round-off in each group of the residual, as last sampled. It is updated
             in place, to serve the next slabs too.
     """
@@ -48,6 +61,7 @@ class Norm:
     scales: Scales
     allowed: Array | None
     residual_noise: Array
+    share: float = 0.0
 
     def measure(self, x: Array, vector: Array) -> Correction:
         layout, moved = self.slab.layout, x + vector
@@ -56,6 +70,10 @@ class Norm:
             return Correction(vector, moved, found[0], found[1])
         found = layout.peaks(vector, moved, vector * self.allowed)
         peaks, weighted = found[0], found[2]
+        if self.share:
+            # The entries of a lumped field have a tolerance each.
+            own = np.fmin(weighted, peaks / (self.share * found[1] + TINY))
+            weighted = np.where(layout.separate_groups & layout.differential_groups, weighted, own)
         if self.scales.noise is not None:
             # A multiplier that is zero has nothing but its round-off to be measured against.
             weighted *= layout.differential_groups | (peaks > NOISE_MARGIN * self.scales.noise)

@@ -15,7 +15,8 @@ from ebm_dolfinx.nonlinear.chord import Outcome, chord
 from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Goal, Scales
 from ebm_dolfinx.nonlinear.lean import lean_chord
 from ebm_dolfinx.nonlinear.newton import newton
-from ebm_dolfinx.nonlinear.norm import Iterate, Norm
+from ebm_dolfinx.nonlinear.noise import KeptNoise
+from ebm_dolfinx.nonlinear.norm import Allowed, Iterate, Norm
 from ebm_dolfinx.nonlinear.renewal import Renewal
 from ebm_dolfinx.nonlinear.snes import Snes
 from ebm_dolfinx.slab.equations import Slab
@@ -35,19 +36,19 @@ class Attempt:
 
     Attributes:
         guesses: The first whose residual is finite is used.
-        weights: 1 over the error that may be left in each owned unknown.
+        allowed: The error that may be left in x.
         energy: Gives the energy to whose round-off the balance of an early stop is closed.
         repeats: Whether the slab was just solved, so that it says nothing of the Jacobian's age.
         verifies: Whether to take a new Jacobian and no short cut.
         may_give_up: Whether to fail if a new, costly factorisation does not help.
-        left: The error of x, if the iteration has stalled above what `weights` allow.
+        left: The error of x, if the iteration has stalled above what is `allowed`.
         is_noisy: Whether round-off, not the tolerance, limited the solve.
         needed_newton: Whether the chord method failed.
         was_regular: Whether the Jacobian was, at first. Then the model is not to blame for it.
     """
 
     guesses: Sequence[Array]
-    weights: Array | None = None
+    allowed: Allowed | None = None
     energy: Callable[[], float] = float
     repeats: bool = False
     verifies: bool = False
@@ -82,7 +83,7 @@ class SlabSolver:
         self.history, self._residual_noise = np.zeros((2, len(layout.group_names)))
         self._anderson = Anderson(layout.comm, slab.k * layout.size)
         self._affine: Any = None
-        self._renewal = Renewal()
+        self._renewal, self._noise = Renewal(), KeptNoise(layout.differential_groups)
         self._is_noisy = self._one_solve_is_enough = False
 
     def note_start(self, sizes: Array) -> None:
@@ -100,6 +101,7 @@ class SlabSolver:
         except SlabFailure as failure:
             self._renewal.discard()
             self._residual_noise[:] = 0.0
+            self._noise.forget()
             if failure.singular and attempt.was_regular:
                 raise SlabFailure(
                     "the iteration reached a state at which the Jacobian is singular, as at an "
@@ -118,8 +120,9 @@ class SlabSolver:
         if self._renewal.tau is None or self.is_direct:
             return {}, []
         t, start, x = self._linearised_at
-        memory = {"t": t, "tau": self._renewal.tau, "age": self._renewal.memory()}
-        return memory | {"is_noisy": self._is_noisy}, [start[: self.slab.layout.size], *x]
+        memory: dict[str, Any] = {"t": t, "tau": self._renewal.tau, "age": self._renewal.memory()}
+        memory |= {"is_noisy": self._is_noisy, "noise": self._noise.memory()}
+        return memory, [start[: self.slab.layout.size], *x]
 
     def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
         if not vectors:
@@ -130,6 +133,7 @@ class SlabSolver:
             self._renew(np.array(vectors[1:]))
             self._renewal.recall(memory["age"])
         self._is_noisy = memory["is_noisy"]
+        self._noise.recall(memory.get("noise", [[], []]))
 
     def noise(self, x: Array) -> Array:
         """How far round-off moves each owned unknown of the x that was just found."""
@@ -161,9 +165,13 @@ class SlabSolver:
             snes.count_iteration()
             return start.x - linear.solve(start.residual)
 
-        norm, goal = self._norm(attempt.weights), self._goal(attempt, stol)
+        goal = self._goal(attempt, stol)
         attempt.may_stop_early = goal.may_stop_early
-        if self._is_noisy:
+        norm = self._norm(attempt.allowed, goal.may_stop_early)
+        known = self._noise.near(self.slab.tau, self._state_sizes) if goal.may_stop_early else None
+        norm.scales.noise, known_residual = known, self._residual_noise.copy()
+        # A start from nothing has no round-off yet.
+        if self._is_noisy and self._state_sizes.any():
             norm.sample_noise(start.x)
         for renewals in range(_RENEWALS):
             before = snes.iterations
@@ -174,6 +182,8 @@ class SlabSolver:
             if found.is_solved and not self._was_far_off(norm, start, fresh, found):
                 if not attempt.repeats:
                     self._review(snes.iterations - before, norm, found)
+                if norm.scales.noise is not known and norm.scales.noise is not None:
+                    self._noise.note(self.slab.tau, self._state_sizes, norm.scales.noise)
                 attempt.is_noisy = self._is_noisy and norm.is_limited_by_noise()
                 # Corrections that have stalled may still add up to several times the last.
                 attempt.left = NOISE_MARGIN * found.last.vector if found.fell_short else None
@@ -185,7 +195,9 @@ class SlabSolver:
             if fresh and is_stuck:
                 break
             start = self._first_iterate([found.best.x]) if found.is_solved else found.best
-            fresh, norm.scales.noise, self._residual_noise[:] = True, None, 0.0
+            # Samples from this slab's iterates may be far off. Earlier ones get one more try.
+            norm.scales.noise = None if fresh else known
+            fresh, self._residual_noise[:] = True, 0.0 if fresh else known_residual
             self._renew(start.x)
         # Newton's method leaves a factorisation that may not suit the next slab.
         self._renewal.discard()
@@ -194,7 +206,7 @@ class SlabSolver:
 
     def _goal(self, attempt: Attempt, stol: float) -> Goal:
         slab, linear = self.slab, self.linear
-        if attempt.verifies or (stol <= TOLERANCE and attempt.weights is None):
+        if attempt.verifies or (stol <= TOLERANCE and attempt.allowed is None):
             return Goal(min(stol, TOLERANCE))
         # With the true Jacobian at hand, two more iterations cost less than closing the balance.
         gains = stol > TOLERANCE or not (
@@ -215,11 +227,12 @@ class SlabSolver:
             return False
         return norm.scales.is_far_off(self.slab.layout.peaks(start.x)[0], found.last.sizes)
 
-    def _norm(self, weights: Array | None) -> Norm:
+    def _norm(self, allowed: Allowed | None, stops_early: bool = False) -> Norm:
         slab = self.slab
         differential = slab.layout.differential_groups
         scales = Scales(self._state_sizes, self.history, differential, slab.time_scale)
-        return Norm(slab, self.linear, scales, weights, self._residual_noise)
+        weights, share = allowed or (None, 0.0)
+        return Norm(slab, self.linear, scales, weights, self._residual_noise, share * stops_early)
 
     def _first_iterate(self, guesses: Sequence[Array]) -> Iterate:
         for x in guesses:
@@ -242,7 +255,8 @@ class SlabSolver:
         if self.slab.is_linear and linear.solves_exactly:
             is_near = math.isclose(self._renewal.tau or math.nan, self.slab.tau, rel_tol=_NEARLY)
             return not (is_near and self._affine is self.slab.affine)
-        return self._renewal.is_due(self.slab.tau, linear.price, linear.factors_are_cheap)
+        kind = linear.factors_are_cheap, linear.adapts
+        return self._renewal.is_due(self.slab.tau, linear.price, *kind)
 
     def _renew(self, x: Array) -> None:
         self._renewal.discard()

@@ -18,7 +18,7 @@ from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.slab.terms import flows_read_the_state
 from ebm_dolfinx.stepping import estimate
-from ebm_dolfinx.stepping.control import Controller, Cost
+from ebm_dolfinx.stepping.control import Controller
 from ebm_dolfinx.stepping.damping import LOOK_EVERY, Damping, Kind
 from ebm_dolfinx.stepping.events import Events
 from ebm_dolfinx.stepping.follower import Advance
@@ -31,6 +31,8 @@ from ebm_dolfinx.stepping.trial import Trial
 _MOST_SINGULAR = 4
 #: From this fraction of the tolerance on, ringing slows the iteration, and adds up.
 _RINGING = 0.1
+#: A smooth slab that stops early seldom takes more.
+_USUAL_ITERATIONS = 4
 #: What may hide between the Gauss points is sampled this often in a run: twice in each hundredth.
 _SAMPLES = 200
 
@@ -151,19 +153,19 @@ class AdaptiveSteps:
             trial.damp(float(damping.kind != Kind.NONE), damping.kind == Kind.FLOWS)
         allowed = tolerance.for_iteration(tau, self._growth.fraction)
         x, attempt = trial.solve(t_end, allowed, self._spacing, controller.may_shorten(tau))
-        # A slab that is solved to the last digit takes many iterations, however short it is.
-        iterations = attempt.iterations * attempt.may_stop_early
-        cost = Cost(iterations, trial.solver.linear.factors_are_cheap)
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
-            is_redone = error.size <= 1 and self._meets_ringing(x, error, cost)
+            is_redone = error.size <= 1 and self._meets_ringing(x, error, attempt)
         advance = trial.book(x) if error.size <= 1 and not is_redone else None
         if damping is not None and advance is not None and not damping.permits(advance.entry):
             damping.lower_to(self._harmless_damping)
             is_redone = True
         if is_redone:
             return self._attempt(t_end)
-        if controller.judge(slab.tau, error.size, cost):
+        holds = not (trial.solver.linear.factors_are_cheap or trial.solver.linear.adapts)
+        # The error of a slab that inherits ringing leaves that out, so it is no guide.
+        is_guide = damping is None or not damping.is_beginning
+        if controller.judge(slab.tau, error.size, holds, is_guide):
             tolerance.accept(error.by_entry, error.cause)
             if self._events is not None:
                 self._events.accept()
@@ -214,7 +216,7 @@ class AdaptiveSteps:
         by_entry = is_state * np.minimum(found, allowed + floor)
         return _Error(size, by_entry, weights, fast, end, cause)
 
-    def _meets_ringing(self, x: Array, error: _Error, cost: Cost) -> bool:
+    def _meets_ringing(self, x: Array, error: _Error, attempt: Attempt) -> bool:
         """Whether the slab rings, and is to be solved again with another damping."""
         damping, slab, linear = self._damping, self._trial.slab, self._trial.solver.linear
         if damping is None or damping.kind == Kind.ALL or damping.is_waiting:
@@ -223,8 +225,9 @@ class AdaptiveSteps:
         if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
             return False
         self._looked_at = size
-        # A costly factorisation is given up only if the ringing spoils the slab or holds it back.
-        level = _RINGING if cost.factors_are_cheap or cost.holds_the_step else 1.0
+        # A costly factorisation is given up only if the ringing spoils the slab or slows it.
+        is_slow = attempt.may_stop_early and attempt.iterations > _USUAL_ITERATIONS
+        level = _RINGING if linear.factors_are_cheap or is_slow else 1.0
         if not estimate.ringing(slab, linear, error.fast, error.weights, level):
             return False
         if damping.kind == Kind.FLOWS:

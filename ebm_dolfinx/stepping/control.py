@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +15,8 @@ _AIM = 0.5
 #: The most rungs up and down after one slab, as the estimate holds only near its own step; and
 #: those down after a failed solve or repeated rejections, where it is no guide.
 _MOST_UP, _MOST_DOWN, _RETREAT = 9, -13, -8
-#: With costly factors, a step is not shortened until its error has reached this fraction.
+#: Where a new step costs a factorisation, it is not shortened until its error is this fraction.
 _HOLD_BELOW = 0.8
-#: With costly factors: a step may grow freely, may grow a little, and must shrink at these counts.
-_EASY, _FAIR, _DEAR = 3, 4, 8
-#: Those counts hold a step at most this many rungs below what its error allows. Further down, its
-#: length is not what costs the iterations.
-_MOST_HELD = 3
 #: The first step is this fraction of the span, and of the time in which a field would double.
 _FIRST_FRACTION = 0.1
 #: However fast the start, the first try is no shorter than this fraction of the span.
@@ -35,17 +29,6 @@ _LEAST_ROUNDINGS = 16
 _SLACK = 1e-6
 
 
-class Cost(NamedTuple):
-    """What a slab took, as far as a shorter one would take less."""
-
-    iterations: int
-    factors_are_cheap: bool
-
-    @property
-    def holds_the_step(self) -> bool:
-        return self.iterations > _FAIR
-
-
 @dataclass
 class Controller:
     """Accepts or rejects slabs, and proposes the next step. Errors are fractions of the tolerance.
@@ -54,7 +37,8 @@ class Controller:
         order: The power of the step that the estimated error grows with.
         proposal: The next step; 0 until the first has been chosen.
         rejections: How many slabs in a row were rejected.
-        most_up: The most rungs up. It falls with each rejection, and recovers slab by slab.
+        most_up: The most rungs up. It falls with each rejection, and recovers slab by slab. So
+            does the aim.
         meets_kinks: Whether large errors are single events, which say nothing of the next slab.
     """
 
@@ -84,30 +68,27 @@ class Controller:
         wanted = min(max(self.proposal, self.min_step), self.max_step)
         return span / max(1, math.ceil(span / wanted - _SLACK))
 
-    def verdict(self, error: float, cost: Cost) -> tuple[bool, int]:
-        """Whether this error is acceptable, and by how many rungs the step should change."""
+    def verdict(self, error: float, holds: bool) -> tuple[bool, int]:
+        """Whether this error is acceptable, and by how many rungs the step should change.
+
+        Args:
+            holds: Whether a change has a cost, so that a small one does not pay.
+        """
         clipped = min(max(error, TINY), 1 / TINY)
-        rungs = math.floor(
-            math.log((1.0 if self.meets_kinks else _AIM) / clipped, _RUNG) / self.order
-        )
+        aim = 1.0 if self.meets_kinks else _AIM * (self.most_up + 1) / (_MOST_UP + 1)
+        rungs = math.floor(math.log(aim / clipped, _RUNG) / self.order)
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
-        if not cost.factors_are_cheap:
-            rungs = min(rungs, max(_rungs_by_cost(cost.iterations), rungs - _MOST_HELD))
-        gains_little = (
-            not cost.factors_are_cheap
-            and rungs <= 1
-            and error < _HOLD_BELOW
-            and cost.iterations < _DEAR
-        )
+        gains_little = holds and rungs <= 1 and error < _HOLD_BELOW
         if gains_little or (self.rejections and rungs > 0):
             return True, 0
         return True, min(rungs, self.most_up)
 
-    def judge(self, tau: float, error: float, cost: Cost) -> bool:
+    def judge(self, tau: float, error: float, holds: bool, may_grow: bool = True) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
-        accepted, rungs = self.verdict(error, cost)
+        accepted, rungs = self.verdict(error, holds)
         if accepted:
+            rungs = rungs if may_grow else min(rungs, 0)
             # A step that was cut short to land on a time says nothing against a longer one.
             longer = self.proposal if rungs >= 0 and not self.rejections else 0.0
             self.proposal, self.rejections = max(tau * _RUNG**rungs, longer), 0
@@ -136,19 +117,6 @@ class Controller:
         """Whether, after a rejected slab of length tau, the steps are too short to go on."""
         at_limit = tau <= (1 + _SLACK) * self.min_step
         return at_limit or self.proposal < _shortest(t) or self.rejections > _MOST_REJECTIONS
-
-
-def _rungs_by_cost(iterations: int) -> int:
-    """The iterations of a slab rise faster than its length, so the longest is not the cheapest."""
-    return (
-        _MOST_UP
-        if iterations <= _EASY
-        else 2
-        if iterations <= _FAIR
-        else 0
-        if iterations < _DEAR
-        else -2
-    )
 
 
 def _shortest(t: float) -> float:

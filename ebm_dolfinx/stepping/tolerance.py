@@ -9,6 +9,7 @@ from ebm_dolfinx._compiled.tolerance import allowed_errors, equivalent_sizes, it
 from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
+from ebm_dolfinx.nonlinear.norm import Allowed
 from ebm_dolfinx.system.protocol import System
 
 #: No error below this fraction of a field can be told from round-off.
@@ -50,7 +51,7 @@ class Tolerance:
         self.relative, self.foreseen = self._rtol if rtol else _COARSEST, np.zeros(len(least))
         self._by_spread = layout.differential_groups & ~(self._has_atol | layout.separate_groups)
         self._by_spread &= layout.dimension > 0
-        self._rtols = np.full(len(least), self._rtol)
+        self._rtols, self._finest = np.full(len(least), self._rtol), self._rtol
         is_separate = layout.separate_groups & layout.differential_groups
         self._entries = np.flatnonzero(is_separate[layout.group])
         self._groups = layout.group[self._entries]
@@ -75,6 +76,7 @@ class Tolerance:
             low, high = layout.bounds(state)
             spread = np.clip((high - low + TINY) / (sizes + TINY), _LEAST_SPREAD, 1.0)
             self._rtols = np.fmax(self._rtol * np.where(self._by_spread, spread, 1.0), _LEAST_RTOL)
+            self._finest = float(self._rtols.min())
         self.peaks[0, own] = np.maximum(self.peaks[0, own], self._start)
         if self._by_energy:
             self.peaks[1, own] = np.maximum(self.peaks[1, own], np.abs(gradient()[own]))
@@ -93,13 +95,15 @@ class Tolerance:
         least = _LEAST_RTOL * self._sizes[self._layout.group]
         return np.asarray(np.maximum(fraction * allowed, np.minimum(allowed, least)))
 
-    def for_iteration(self, tau: float, fraction: float) -> Array:
-        """1 over the error that the solver may leave in each owned unknown of x."""
+    def for_iteration(self, tau: float, fraction: float) -> Allowed:
+        """The error that the solver may leave in x."""
         layout, history = self._layout, self._history
         by_group, allowed = self._allowed(self._sizes, self._start)
         allowed, is_rate = self.tightened(allowed, fraction), layout.differential_groups
         numbers = tau / _ITERATION_FRACTION, _COARSEST, TINY
-        return iteration_weights(layout.group, is_rate, by_group, history, allowed, *numbers)
+        weights = iteration_weights(layout.group, is_rate, by_group, history, allowed, *numbers)
+        rtol = fraction * min(_COARSEST, self._finest)
+        return Allowed(weights, _ITERATION_FRACTION**2 * rtol)
 
     def foresee(self, end: Array) -> None:
         """A slab with this local end has been rejected."""

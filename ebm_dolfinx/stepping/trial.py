@@ -7,6 +7,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.nonlinear.norm import Allowed
 from ebm_dolfinx.nonlinear.predictor import Predictor
 from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
 from ebm_dolfinx.slab.boundary import fit_data
@@ -85,7 +86,7 @@ class Trial:
     def solve(
         self,
         t_end: float,
-        weights: Array | None = None,
+        allowed: Allowed | None = None,
         spacing: float = math.inf,
         may_give_up: bool = False,
     ) -> tuple[Array, Attempt]:
@@ -96,7 +97,7 @@ class Trial:
         else:
             # Zero spares products, but the solve's round-off in whole efforts would cost mass.
             guess = self._at_rest * bool(self.slab.conservation)
-        attempt = Attempt([guess, self._at_rest], weights, self._stored, may_give_up=may_give_up)
+        attempt = Attempt([guess, self._at_rest], allowed, self._stored, may_give_up=may_give_up)
         return self.solver.solve(attempt), attempt
 
     def solve_by_continuation(self, t_end: float, failure: SlabFailure) -> Array:

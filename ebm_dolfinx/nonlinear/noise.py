@@ -1,0 +1,36 @@
+"""What a solver keeps of the round-off of earlier slabs. It needs no mesh."""
+
+import numpy as np
+
+from ebm_dolfinx._types import Array, Indices
+
+#: A sample serves until the step or a field has changed by this factor.
+_STALE = 4.0
+
+
+class KeptNoise:
+    """How far round-off moved each group of x. A slab that stops early needs that only roughly."""
+
+    def __init__(self, differential: Indices):
+        self._differential = differential
+        self.forget()
+
+    def forget(self) -> None:
+        self._sizes = self._sample = np.zeros(0)
+
+    def memory(self) -> list[list[float]]:
+        return [self._sizes.tolist(), self._sample.tolist()]
+
+    def recall(self, memory: list[list[float]]) -> None:
+        self._sizes, self._sample = map(np.array, memory)
+
+    def note(self, tau: float, state: Array, noise: Array) -> None:
+        self._sizes, self._sample = np.append(state[self._differential], tau), noise
+
+    def near(self, tau: float, state: Array) -> Array | None:
+        """The sample, if its slab was about as long, and its state had about these peaks."""
+        if not len(self._sample):
+            return None
+        sizes = np.append(state[self._differential], tau)
+        is_near = np.maximum(sizes, self._sizes) <= _STALE * np.minimum(sizes, self._sizes)
+        return self._sample if is_near.all() else None
