@@ -84,6 +84,9 @@ def chord(
         is_enough = goal.is_enough(errors, weighted) and norm.confirms(x, residuals)
         if not is_enough and convergence.is_too_slow(errors, patience):
             return Outcome(best, step)
+        if is_enough and (closed := _closed_by_ledger(norm, goal, x, residual, step)) is not None:
+            equations.count_iteration()
+            return Outcome(Iterate(closed, residual), step, True)
         is_fast = len(errors) == 1 or errors[-1] < UNMIXED_RATE * errors[-2]
         new_residual: Array | None
         if ahead:
@@ -112,7 +115,25 @@ def _closed(
         residual = equations.evaluate(x)
         return np.nan if residual is None else norm.power(x, residual)
 
-    reach = max(1.0, 1 / step.weighted) if step.weighted else 1.0
     before, after = (norm.power(*end) for end in ends)
-    length = closing_length(power, before, after, goal.defect / norm.slab.tau, reach)
+    length = closing_length(power, before, after, goal.defect / norm.slab.tau, _reach(step))
     return None if length is None else ends[0].x + length * step.vector
+
+
+def _closed_by_ledger(
+    norm: Norm, goal: Goal, x: Array, residual: Array, step: Correction
+) -> Array | None:
+    """The same with no further residual. The ledger gives only the change, so it hides no fault."""
+    if (ledger := goal.ledger) is None:
+        return None
+    before, booked = norm.slab.tau * norm.power(x, residual), ledger(x)
+
+    def defect(length: float) -> float:
+        return before + (ledger(x + length * step.vector) - booked)
+
+    length = closing_length(defect, before, defect(1.0), goal.defect, _reach(step))
+    return None if length is None else x + length * step.vector
+
+
+def _reach(step: Correction) -> float:
+    return max(1.0, 1 / step.weighted) if step.weighted else 1.0

@@ -5,7 +5,7 @@ But a Jacobian that is far too large makes any correction small. So the residual
 each group of it is compared with its own past.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,8 @@ _SANE_NOISE = 1e-6
 _ALL_NOISE = 0.2
 #: An iterate this much larger than the result and than all of the run's past was far off.
 _FAR_OFF = 1e3
+
+Ledger = Callable[[Array], float]
 
 
 class Patience(NamedTuple):
@@ -85,12 +87,14 @@ class Goal(NamedTuple):
         loose: An error at which it may stop early; 0 if there is none.
         may_stop_early: Whether stopping early would leave the model's constraints intact.
         defect: The balance of a slab that stops early is closed to this.
+        ledger: Gives the defect of an x, up to a constant, if that costs less than its residual.
     """
 
     tolerance: float = TOLERANCE
     loose: float = 0.0
     may_stop_early: bool = False
     defect: float = 0.0
+    ledger: Ledger | None = None
 
     def is_solved(self, errors: Sequence[float], weighted: Sequence[float]) -> bool:
         """An entry that is tiny beside its field may need more digits than the field does."""

@@ -12,7 +12,7 @@ from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.anderson import Anderson
 from ebm_dolfinx.nonlinear.chord import Outcome, chord
-from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Goal, Scales
+from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Goal, Ledger, Scales
 from ebm_dolfinx.nonlinear.lean import lean_chord
 from ebm_dolfinx.nonlinear.newton import newton
 from ebm_dolfinx.nonlinear.noise import KeptNoise
@@ -28,6 +28,13 @@ _RENEWALS = 4
 _TINY_MODEL = 50
 #: An exact factorisation for a step this close needs two or three iterations: less than a new one.
 _NEARLY = 1e-4
+#: An iteration makes and frees about so many vectors. glibc learns from blocks of up to 32 MB.
+_TEMPORARIES, _MOST_LEARNT = 24, 4_000_000
+
+
+def _keep_freed_memory(size: int) -> None:
+    """glibc keeps twice the largest block ever freed. The rest is faulted in again and again."""
+    np.empty(min(_TEMPORARIES * size, _MOST_LEARNT))
 
 
 @dataclass(eq=False)
@@ -37,7 +44,7 @@ class Attempt:
     Attributes:
         guesses: The first whose residual is finite is used.
         allowed: The error that may be left in x.
-        energy: Gives the energy to whose round-off the balance of an early stop is closed.
+        balance: Gives the energy to whose round-off an early stop is closed, and `Goal.ledger`.
         repeats: Whether the slab was just solved, so that it says nothing of the Jacobian's age.
         verifies: Whether to take a new Jacobian and no short cut.
         may_give_up: Whether to fail if a new, costly factorisation does not help.
@@ -49,7 +56,7 @@ class Attempt:
 
     guesses: Sequence[Array]
     allowed: Allowed | None = None
-    energy: Callable[[], float] = float
+    balance: Callable[[], tuple[float, Ledger | None]] = lambda: (0.0, None)
     repeats: bool = False
     verifies: bool = False
     may_give_up: bool = False
@@ -83,6 +90,7 @@ class SlabSolver:
         self.history, self._residual_noise = np.zeros((2, len(layout.group_names)))
         self._anderson = Anderson(layout.comm, slab.k * layout.size)
         self._affine: Any = None
+        _keep_freed_memory(slab.k * layout.local_size)
         self._renewal, self._noise = Renewal(), KeptNoise(layout.differential_groups)
         self._is_noisy = self._one_solve_is_enough = False
 
@@ -213,7 +221,10 @@ class SlabSolver:
             linear.factors_are_cheap and slab.layout.global_size < _TINY_MODEL
         )
         may_stop = gains and linear.keeps_linear_equations and slab.may_stop_early
-        return Goal(min(stol, TOLERANCE), stol, may_stop, may_stop and EPSILON * attempt.energy())
+        if not may_stop:
+            return Goal(min(stol, TOLERANCE), stol)
+        stored, ledger = attempt.balance()
+        return Goal(min(stol, TOLERANCE), stol, True, EPSILON * stored, ledger)
 
     def _patience(self, fresh: bool) -> convergence.Patience:
         if fresh:

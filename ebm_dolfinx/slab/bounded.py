@@ -117,6 +117,9 @@ class BoundedSlab(Slab):
     def pointwise(self, points: Points) -> Array:
         return self._free(super().pointwise(points))
 
+    def loads(self, rule: tables.Rule) -> Array:
+        return self._free(super().loads(rule))
+
     def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0) -> Array:
         return self._free(super().round_off(x, jacobian, seed))
 

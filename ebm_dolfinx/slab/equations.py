@@ -82,6 +82,13 @@ class Slab:
         """Whether a term is no polynomial, so that it may do anything between two points."""
         return any(term.degree == np.inf for _, term in (*self._gradients, *self._flows))
 
+    @property
+    def is_smooth_but_for_loads(self) -> bool:
+        """Whether all terms that read the unknowns are polynomials of them alone."""
+        ports = (port.operator for port in self.operators.ports.values())
+        is_modulated = any(term.degree for port in ports for term in port.terms)
+        return not (self.may_hide_features or is_modulated or self.system.clocks())
+
     def update(self) -> bool:
         """Take up the model's present parameters. True if they have changed."""
         operators = self.system.operators()
@@ -107,8 +114,7 @@ class Slab:
         self.forcing: dict[Term, Array] = {}
         if self._forcing:
             rule = self.scheme.flow_rule
-            unread = np.zeros((len(rule.nodes), self.layout.local_size))
-            points = Points(unread, unread, self.times(rule))
+            points = self._without_unknowns(rule)
             for sign, term in self._forcing:
                 self.forcing[term] = moments = combined(rule.moments, term.values(points))
                 fixed = fixed + moments if sign > 0 else fixed - moments
@@ -151,10 +157,7 @@ class Slab:
     def residual(self, x: Array) -> Array:
         with self.statistics.phases["residual"]:
             self.statistics.counts["residuals"] += 1
-            residual = self.layout.summed(self.imbalance(self.layout.with_ghosts(x)))
-            if self.constraints is not None:
-                residual[:, self.constraints.dropped] = 0.0
-            return residual
+            return self._owned_rows(self.imbalance(self.layout.with_ghosts(x)))
 
     def imbalance(self, local: Array) -> Array:
         """This rank's share of the residual, with the reactions in the constrained rows."""
@@ -225,10 +228,15 @@ class Slab:
         values += self._load
         for sign, term in [*self._forcing, *self._gradients, *self._flows]:
             values += sign * term.values(points)
-        values = self.layout.summed(values)
-        if self.constraints is not None:
-            values[:, self.constraints.dropped] = 0.0
-        return values
+        return self._owned_rows(values)
+
+    def loads(self, rule: Rule) -> Array:
+        """The part of `pointwise` that depends on time alone, at the nodes of a rule."""
+        points = self._without_unknowns(rule)
+        values = np.zeros(points.state.shape)
+        for sign, term in self._forcing:
+            values += sign * term.values(points)
+        return self._owned_rows(values)
 
     def jacobian(self, x: Array, frozen: bool) -> Jacobian:
         """The derivative of the residual; if `frozen`, with each term taken at the slab's mean."""
@@ -274,6 +282,17 @@ class Slab:
         if self.constraints is not None:
             noise[:, self.constraints.dropped] = 0.0
         return noise
+
+    def _owned_rows(self, local: Array) -> Array:
+        """Summed over the ranks, and without the equations that data replaces."""
+        rows = self.layout.summed(local)
+        if self.constraints is not None:
+            rows[:, self.constraints.dropped] = 0.0
+        return rows
+
+    def _without_unknowns(self, rule: Rule) -> Points:
+        unread = np.zeros((len(rule.nodes), self.layout.local_size))
+        return Points(unread, unread, self.times(rule))
 
     def _finite_slopes(self, term: Term, points: Points) -> list[Slope]:
         slopes = term.slopes(points)

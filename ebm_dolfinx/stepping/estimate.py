@@ -131,13 +131,17 @@ def missed(
     through cancel in the mean, so its first moment must not depend on the rule either. Collective.
     """
     layout, local = slab.layout, slab.layout.with_ghosts(x)
+    loads_alone = slab.is_smooth_but_for_loads
 
     def moments_by(rule: tables.Rule) -> Array:
         tests = np.array([rule.weights, rule.weights * (2 * rule.nodes - 1)])[:moments]
-        return np.asarray(tests @ slab.pointwise(slab.points(rule, local)))
+        values = slab.loads(rule) if loads_alone else slab.pointwise(slab.points(rule, local))
+        return combined(tests, values)
 
     found = sum(map(moments_by, tables.panels(slab.k, spacing / slab.tau, layout.global_size)))
     assert isinstance(found, np.ndarray)
+    if loads_alone:
+        found[0] -= moments_by(slab.scheme.flow_rule)[0]
     if moments > 1:
         found[1] -= moments_by(tables.gauss(slab.k, 2 * slab.k + 2))[1]
     errors = linear.response(found, weights) * (weights / linear.shift)

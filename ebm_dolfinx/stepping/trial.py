@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from ebm_dolfinx._parallel import total_of
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._types import NOISE_MARGIN, Array
+from ebm_dolfinx.nonlinear.convergence import Ledger
 from ebm_dolfinx.nonlinear.norm import Allowed
 from ebm_dolfinx.nonlinear.predictor import Predictor
 from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
@@ -15,7 +16,7 @@ from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.stepping import start
-from ebm_dolfinx.stepping.balance import Auditor
+from ebm_dolfinx.stepping.balance import Auditor, book
 from ebm_dolfinx.stepping.clock import shared_step
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
@@ -97,7 +98,7 @@ class Trial:
         else:
             # Zero spares products, but the solve's round-off in whole efforts would cost mass.
             guess = self._at_rest * bool(self.slab.conservation)
-        attempt = Attempt([guess, self._at_rest], allowed, self._stored, may_give_up=may_give_up)
+        attempt = Attempt([guess, self._at_rest], allowed, self._balance, may_give_up=may_give_up)
         return self.solver.solve(attempt), attempt
 
     def solve_by_continuation(self, t_end: float, failure: SlabFailure) -> Array:
@@ -170,10 +171,16 @@ class Trial:
         slab.t_end = t_end
 
     def _solve_again(self, x: Array, verify: bool) -> Array:
-        return self.solver.solve(Attempt([x, self._at_rest], None, self._stored, True, verify))
+        return self.solver.solve(Attempt([x, self._at_rest], None, self._balance, True, verify))
 
-    def _stored(self) -> float:
-        """What rounding the state does to H, over epsilon. No constant in H changes it."""
-        gradient = np.abs(self.gradient())
-        part = gradient @ np.abs(self.state[: len(gradient)])
-        return total_of(self.slab.layout.comm, part)
+    def _balance(self) -> tuple[float, Ledger | None]:
+        """What rounding the state does to H, over epsilon, which no constant in H changes."""
+        slab, gradient = self.slab, np.abs(self.gradient())
+        stored = total_of(slab.layout.comm, gradient @ np.abs(self.state[: len(gradient)]))
+        # A large constant would blur the ledger, and only a residual finds a term's domain.
+        is_sharp = abs(self.energy) <= NOISE_MARGIN * stored and not slab.may_hide_features
+        is_dear = slab.scheme.damping or slab.system.energy_reads_time or slab.system.bounds
+        return stored, self._defect if is_sharp and not is_dear else None
+
+    def _defect(self, x: Array) -> float:
+        return book(self.slab, x, self.energy).defect
