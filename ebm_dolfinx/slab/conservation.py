@@ -26,6 +26,8 @@ _CANCELLED = 100 * EPSILON
 _MOST_NUMBERS = 10**6
 #: The rows' round-off is weighed anew once that of a field has changed by this factor.
 _STALE = 16.0
+#: It is not even looked at while the fields' peaks stay within this factor.
+_NEAR = 2.0
 
 
 class _Sums(NamedTuple):
@@ -66,6 +68,7 @@ class Conservation:
         self.rows, self.rates = weights[has_rates] @ candidates, rates[has_rates]
         self.stiffness, self._rate_sizes = 0.0, np.abs(self.rates)
         self._duals, self._weighed = np.zeros_like(self.rates), np.zeros(len(self.rows))
+        self._peaks = np.full((2, len(layout.group_names)), np.nan)
         self._spared: dict[Operator, Indices] = {}
         parts = [self._sums(self.rows, op).sizes for op in self._operators * bool(self)]
         self._terms = sum(parts, np.zeros((len(self.rows), 2 * layout.size)))
@@ -103,6 +106,10 @@ class Conservation:
         False if that shows none, as at a first guess of zero.
         """
         layout, size = self._layout, self._layout.size
+        peaks, last = layout.peaks(x, state), self._peaks
+        if ((peaks <= _NEAR * last) & (last <= _NEAR * peaks)).all():
+            return bool(self._weighed.all())
+        self._peaks = peaks
         x, state = np.abs(x).max(axis=0), np.abs(state)
         terms = self._terms[:, :size] @ x[:size] + self._terms[:, size:] @ state[:size]
         terms, own = total(layout.comm, np.array([terms, self._rate_sizes @ state[:size]]))
