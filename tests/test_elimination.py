@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from dolfinx import mesh
-from helpers import WORLD, boundary, bump, distance, function, square
+from helpers import WORLD, boundary, bump, distance, function, peak, square
 from ufl import curl, div, dot, dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.linear.direct.mass import Mass
 from ebm_dolfinx.linear.preconditioner import Preconditioner
 
 pytestmark = pytest.mark.parallel
@@ -76,3 +77,45 @@ def test_fields_are_removed_and_the_state_is_the_same(build, removed, k, monkeyp
         assert set(counts) == set(expected)
         assert abs(solution.defect).max() < 1e-13 * solution.energy.max()
         assert distance(fields[0], field) < 1e-11
+
+
+def wave(unit=1.0, drift=0.0):
+    """With a drift, the position's rate is the velocity plus an input, which no field holds."""
+    domain = square(40)
+    u = function(domain, values=lambda x: unit * x[0] * bump(x))
+    v, x = function(domain, name="v"), function(domain, name="x", values=bump)
+    port = ebm.Port(lambda a, f: drift * a * x * f[v] * dx, np.sin)
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(inner(grad(u), grad(u)) / unit**2 + v**2) / 2 * dx,
+        j=lambda e, f: (e[u] * f[v] - e[v] * f[u]) / unit * dx,
+        ports={"drift": port} if drift else {},
+        bcs={u: ebm.Dirichlet(0.0, boundary(domain, lambda x: x[0] < 1e-9))},
+    )
+    return model, u
+
+
+@pytest.mark.parametrize(
+    ("build", "factorised"),
+    [
+        (maxwell, 0),
+        (wave, 0),
+        (lambda: wave(unit=1e-9), 0),
+        (lambda: wave(drift=1.0), 1),
+        (lambda: wave(drift=1e-10), 1),
+    ],
+)
+def test_degree_one_needs_a_mass_matrix_only_for_what_the_state_does_not_give(
+    build, factorised, monkeypatch
+):
+    calls, factor = [], Mass._factor
+    monkeypatch.setattr(Mass, "_factor", lambda self: calls.append(self) or factor(self))
+    (model, field), (other, expected) = build(), build()
+    options = {"times": np.linspace(0, 0.4, 41), "degree": 1, "check_start": False}
+    solution = ebm.solve(model, **options)
+    assert len(calls) == factorised
+    assert solution.stats["iterations"] < 50
+    assert abs(solution.defect).max() < 1e-13 * solution.energy.max()
+    ebm.solve(other, **options, petsc_options=UNREDUCED)
+    assert distance(field, expected) < 1e-12 * peak(expected.x.array)
+    assert distance(field, build()[1]) > 0.1 * peak(expected.x.array)

@@ -15,6 +15,7 @@ from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Assembly, Pins
 from ebm_dolfinx.linear.direct.backend import Backend
+from ebm_dolfinx.linear.direct.elimination import Hint
 from ebm_dolfinx.linear.direct.petsc_factors import require_memory
 from ebm_dolfinx.linear.direct.solver import DirectSolver
 from ebm_dolfinx.linear.frontal.factors import NoMemory, Work
@@ -73,6 +74,7 @@ class Factorization:
     Attributes:
         accuracy: The relative error of the test solve.
         inverse: The inverse itself, if the matrix is dense.
+        hint: For the next solve. Those after one with a state refine it.
     """
 
     def __init__(
@@ -89,7 +91,7 @@ class Factorization:
         self._copies, self._pins, self._is_complex = copies, pins, is_complex
         self._direct: DirectSolver | None = None
         self._method, self._scaled_for, self._chosen_for = 0, np.nan, np.nan
-        self.accuracy = 1.0
+        self.accuracy, self.hint = 1.0, Hint()
         self._is_dense = methods[0].options is None and not methods[0].reduces
         self.inverse: Array | None = None
         self._ksp: PETSc.KSP | None = None
@@ -151,7 +153,10 @@ class Factorization:
     def solve(self, rhs: Array) -> Array:
         """Maps one owned vector for each copy to the same."""
         if self._direct is not None:
-            return self._direct.solve(rhs)
+            hint = self.hint
+            if hint.state is not None:
+                self.hint = Hint(refines=True)
+            return self._direct.solve(rhs, hint)
         assembly, size = self._assembly, self._layout.size
         if self.inverse is not None:
             return self.inverse.dot(rhs.ravel()).reshape(assembly.position.shape)
@@ -183,7 +188,7 @@ class Factorization:
         if self._direct is None:
             copies = 1 if self._is_complex else self._copies
             self._direct = DirectSolver(self._layout, copies, self._pins, self._is_complex)
-        backend = Backend(method.frontal, method.options, self._prefix)
+        backend = Backend(method.frontal, method.options, self._prefix, self.hint.state is not None)
         error = self._direct.factor(pieces, backend, method.single, method.eliminates)
         if self._direct.undetermined.any():
             raise _singular(self._names(self._direct.undetermined))

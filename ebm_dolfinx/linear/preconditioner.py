@@ -7,6 +7,7 @@ from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Pins
+from ebm_dolfinx.linear.direct.elimination import Hint
 from ebm_dolfinx.linear.factorization import Factorization
 from ebm_dolfinx.linear.iterative import Iterative
 from ebm_dolfinx.linear.methods import Method, direct_methods, is_dense
@@ -132,6 +133,11 @@ class Preconditioner:
         for factor in self._factors:
             if isinstance(factor, Iterative):
                 factor.uses_users_form = False
+
+    def expect(self, state: Array | None) -> None:
+        """The next solve is a linear slab's of degree 1 from this state. None ends that."""
+        if isinstance(factor := self._factors[0], Factorization):
+            factor.hint = Hint(state)
 
     def set_up(self, jacobian: Jacobian) -> None:
         with self._statistics.phases["factorization"]:

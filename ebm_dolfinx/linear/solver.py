@@ -96,7 +96,7 @@ class LinearSolver:
             if not options.is_set(prefix, "ksp_max_it"):
                 ksp.addConvergenceTest(self._progress.test)
         ksp.setTolerances(rtol=_ASSEMBLED_RTOL, atol=0.0, max_it=limit)
-        self._is_lean = self._is_plain and self.factors_are_cheap and slab.system.comm.size == 1
+        self._is_lean = self.is_plain and self.factors_are_cheap and slab.system.comm.size == 1
 
     @property
     def shift(self) -> float:
@@ -105,10 +105,10 @@ class LinearSolver:
 
     @property
     def _has_a_stage(self) -> bool:
-        return self.preconditioner.shift is not None and self._is_plain
+        return self.preconditioner.shift is not None and self.is_plain
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
         """Whether a correction is our own factors applied once, with no Krylov method around."""
         return self._assembly is None and self._chooses_type and not self._iterative
 
@@ -124,7 +124,7 @@ class LinearSolver:
     @property
     def adapts(self) -> bool:
         """Whether the factors serve a step near their own about as well."""
-        return self._is_plain and self.preconditioner.adapts
+        return self.is_plain and self.preconditioner.adapts
 
     @property
     def solves_exactly(self) -> bool:
@@ -149,7 +149,7 @@ class LinearSolver:
     @property
     def keeps_linear_equations(self) -> bool:
         """Whether one correction meets equations such as that of mass to round-off."""
-        return self._is_plain and self.preconditioner.solves_to_round_off
+        return self.is_plain and self.preconditioner.solves_to_round_off
 
     def follow_scheme(self) -> bool:
         """True if the slab's damping has changed, so that there are no factors now."""
@@ -158,6 +158,10 @@ class LinearSolver:
         self._close_preconditioners()
         self._make_preconditioner()
         return True
+
+    def expect(self, state: Array | None) -> None:
+        """As `Preconditioner.expect`."""
+        self._usual.expect(state)
 
     def renew(self, x: Array, true: bool = False) -> None:
         """Linearise at x. Unless `true`, the Jacobian may be frozen over the slab."""
@@ -197,7 +201,7 @@ class LinearSolver:
             rtol = _ASSEMBLED_RTOL
         elif preconditioner.exact and self.jacobian is preconditioner.jacobian:
             rtol = rtol if preconditioner.accuracy > _NEEDS_KRYLOV else None
-        if rtol is None and self._is_plain and not self.is_watched:
+        if rtol is None and self.is_plain and not self.is_watched:
             # The KSP would only copy the vectors to and fro.
             with self._slab.statistics.phases["linear_solve"]:
                 return preconditioner.apply(rhs)

@@ -31,12 +31,14 @@ class Outcome(NamedTuple):
 
     Attributes:
         fell_short: Whether it is solved to round-off, but not to the error that the caller allows.
+        before_last: The relative size of the correction before the last, if it is solved.
     """
 
     best: Iterate
     last: Correction
     is_solved: bool = False
     fell_short: bool = False
+    before_last: float = np.inf
 
 
 def chord(
@@ -73,8 +75,9 @@ def chord(
         )
         if is_solved and norm.confirms(x, residuals):
             equations.count_iteration()
+            before = errors[-2] if len(errors) > 1 else np.inf
             fell_short = not convergence.is_converged(weighted, 1.0)
-            return Outcome(Iterate(step.moved, residual), step, True, fell_short)
+            return Outcome(Iterate(step.moved, residual), step, True, fell_short, before)
         if len(errors) == 1 or (scales.noise is not None and not had_noise):
             scale = scales.of(sizes)
             anderson.restart(norm.weights(sizes))

@@ -104,6 +104,10 @@ class SlabSolver:
         attempt.guesses = [slab.constrained(x.copy()) for x in attempt.guesses]
         if linear.follow_scheme():
             self._renewal.discard()
+        # A fixed step of such a slab is one solve, so what it asks of mass matrices counts.
+        is_hinted = slab.k == 1 and slab.is_linear and attempt.allowed is None
+        if is_hinted := is_hinted and self.snes.is_own and linear.is_plain:
+            linear.expect(slab.start)
         try:
             x = self.snes.solve(attempt.guesses[0], lambda stol: self._iterate(attempt, stol))
         except SlabFailure as failure:
@@ -116,6 +120,9 @@ class SlabSolver:
                     "infinite slope or the edge of the domain of H"
                 ) from None
             raise
+        finally:
+            if is_hinted:
+                linear.expect(None)
         # Some of PETSc's methods take no Jacobian, but the error estimate needs one.
         if not self.snes.is_own and (linear.jacobian is None or linear.jacobian.tau != slab.tau):
             with self.snes.user_options():
@@ -281,13 +288,10 @@ class SlabSolver:
         if not self._factors_match:
             self._renewal.record(iterations)
         # If the second correction of a linear slab is round-off, the first was exact.
-        self._one_solve_is_enough = (
-            self._factors_match
-            and self.linear.is_exact
-            and iterations == 2
-            and (
-                norm.error(last) <= NOISE_MARGIN * TOLERANCE
-                or norm.is_round_off(found.best.x, last)
+        self._one_solve_is_enough = False
+        if self._factors_match and self.linear.is_exact and iterations in (2, 3):
+            second = norm.error(last) if iterations == 2 else found.before_last
+            self._one_solve_is_enough = second <= NOISE_MARGIN * TOLERANCE or (
+                iterations == 2 and norm.is_round_off(found.best.x, last)
             )
-        )
         self._is_noisy = norm.scales.is_noisy(last.sizes)

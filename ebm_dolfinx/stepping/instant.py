@@ -8,8 +8,7 @@ the state consistent.
 
 import functools
 from collections.abc import Iterator
-
-from petsc4py import PETSc
+from contextlib import closing
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +17,7 @@ from scipy.sparse.csgraph import maximum_flow
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear import parts
+from ebm_dolfinx.linear.conjugate_gradients import ConjugateGradients
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.sparse import magnitudes
 from ebm_dolfinx.system.layout import Layout
@@ -30,10 +30,6 @@ _ROUND_OFF = 2e-13
 _CLOSE = 1e-14
 #: That of solves that only give rates, and the residual that they may leave.
 _ROUGH, _ROUGH_RESIDUAL = 1e-8, 1e-6
-#: On a mass matrix CG gains this much in so many iterations. Other blocks are given up then.
-_FIRST_GAIN, _FIRST_ITERATIONS = 1e-2, 30
-#: At that rate this many reach round-off.
-_MOST_ITERATIONS = 250
 
 
 class Instant:
@@ -175,34 +171,6 @@ def mass_solve(
     rtol: float = _CLOSE,
     is_used: Indices | None = None,
 ) -> tuple[Array, bool]:
-    """CG on a square block of a local matrix, and whether it converged. Collective.
-
-    Args:
-        is_used: The rows and columns to keep, of a block that may turn out to be no mass matrix.
-    """
-    rows, columns = pair
-    block = parts.owned_rows(layout.comm, matrix[rows.local][:, columns.local], rows, columns)
-    block.eliminate_zeros()
-    diagonal = block.diagonal(columns.first)
-    kept = (diagonal != 0) & (True if is_used is None else is_used)
-    scale = kept / np.sqrt(np.where(kept, abs(diagonal), 1.0))
-    mat = parts.petsc_matrix(layout.comm, block, columns.size)
-    x, b = mat.createVecs()
-    x.array_w[:], b.array_w[:] = scale, scale * np.sign(diagonal)
-    mat.diagonalScale(b, x)
-    b.array[:] *= rhs
-    ksp = PETSc.KSP().create(layout.comm)
-    ksp.setOperators(mat)
-    ksp.setType("cg")
-    ksp.pc.setType("none")
-    trial = [] if is_used is None else [(_FIRST_GAIN, _FIRST_ITERATIONS)]
-    for gain, limit in [*trial, (rtol, _MOST_ITERATIONS)]:
-        ksp.setTolerances(rtol=gain, atol=0.0, max_it=limit)
-        ksp.solve(b, x)
-        ksp.setInitialGuessNonzero(True)
-        if not (is_solved := ksp.reason > 0 or b.norm() == 0):
-            break
-    solution = scale * x.array_r
-    for item in (ksp, mat, x, b):
-        item.destroy()
-    return solution, is_solved
+    """One solve by `ConjugateGradients`, and whether it converged. Collective."""
+    with closing(ConjugateGradients(layout, matrix, pair, is_used)) as solver:
+        return solver.solve(rhs, rtol)

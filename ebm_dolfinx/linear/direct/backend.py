@@ -16,11 +16,13 @@ class Backend(NamedTuple):
     Attributes:
         frontal: Whether our own code is asked first.
         options: For PETSc's direct solver, or None if it has none that pivots.
+        defers_masses: Whether most solves with a mass matrix will be known beforehand.
     """
 
     frontal: bool
     options: Mapping[str, Any] | None
     prefix: str
+    defers_masses: bool = False
 
 
 class Factors:

@@ -5,13 +5,13 @@ sparse as they were. X is a number for the velocity of a wave and for the rate o
 a quadratic energy, and the discrete curl for Maxwell's B. Such a field costs one solve with M.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._parallel import anywhere, total
-from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.direct.backend import Backend
 from ebm_dolfinx.linear.direct.mass import Mass, masses_of, multiple, quotient
 from ebm_dolfinx.linear.direct.scaling import coupled_blocks
@@ -25,6 +25,18 @@ _FEWEST = 2000
 _SHARE = 0.05
 
 
+class Hint(NamedTuple):
+    """What is known of a right-hand side.
+
+    Attributes:
+        state: The start of a slab. At degree 1, f is often M times one of its fields.
+        refines: Whether the solve only refines an earlier one, and need not be close.
+    """
+
+    state: Array | None = None
+    refines: bool = False
+
+
 class Elimination:
     """Removes the block `column` by the block row `row`. All methods are collective.
 
@@ -36,6 +48,11 @@ class Elimination:
         self._quotients: dict[int, Matrix] = {}
         self._multiples: dict[int, Any] = {}
         self.mass: Mass | None = None
+        self._sources = [
+            i
+            for i, block in enumerate(self._layout.blocks)
+            if block.kind in ("z1", "z2") and unknowns.space(i) == unknowns.space(column)
+        ]
 
     def reduce(
         self, matrix: Matrix, active: Indices, coupled: Indices, by: Backend
@@ -70,12 +87,14 @@ class Elimination:
         self._couple(rest[:, members], mass, active, coupled)
         return reduced
 
-    def down(self, rhs: Any) -> Any:
+    def down(self, rhs: Any, hint: Hint) -> Any:
         """Turns owned right-hand sides (rows) into those of the reduced matrix. Returns M^-1 f."""
         assert self.mass is not None
         owned = self._layout.owned
         given = rhs[:, owned[self.row]].copy()
-        solved = self.mass.solve(given)
+        solved = None if hint.state is None else self._from_state(given, hint.state)
+        if solved is None:
+            solved = self.mass.solve(given, hint.refines)
         solved *= 1 / self._ratio
         if self.row != self.column:
             rhs[:, owned[self.row]] = rhs[:, owned[self.column]]
@@ -98,6 +117,18 @@ class Elimination:
         if self.mass is not None:
             self.mass.release()
         self.mass = None
+
+    def _from_state(self, given: Array, state: Array) -> Array | None:
+        """M^-1 f, if that is a multiple of a field. One that has failed is not tried again."""
+        assert self.mass is not None
+        if self._sources and not anywhere(self._layout.comm, given.any()):
+            return np.zeros_like(given)
+        while self._sources:
+            found = self.mass.solved_by(state[self._layout.owned[self._sources[-1]]], given)
+            if found is not None:
+                return found
+            self._sources.pop()
+        return None
 
     def _lift(self, mass: Matrix, block: Matrix, other: int, active: Indices) -> Matrix | None:
         """The X with M X = block."""

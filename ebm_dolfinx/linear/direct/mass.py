@@ -9,12 +9,17 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.vectors import inner
 from ebm_dolfinx._parallel import anywhere, total
-from ebm_dolfinx._types import Indices, Matrix
+from ebm_dolfinx._types import EPSILON, Array, Indices, Matrix
+from ebm_dolfinx.linear.conjugate_gradients import FIRST_GAIN, ConjugateGradients
 from ebm_dolfinx.linear.direct.backend import Backend, Factors
 from ebm_dolfinx.linear.direct.scaling import survey
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
+from ebm_dolfinx.linear.frontal.factors import Work
+from ebm_dolfinx.linear.parts import part_of
+from ebm_dolfinx.slab.sparse import product
 from ebm_dolfinx.system.layout import Layout
 
 #: Two assemblies of one form differ by less than this share of a row.
@@ -23,6 +28,12 @@ _ROUND_OFF = 1e-13
 _LONGEST_COLUMN = 100
 #: So many columns show whether a quotient is sparse, before all are divided.
 _SAMPLE = 16
+#: Ordering and factorising a mass matrix take about as long as so many iterations of CG.
+_PRICE = 600
+#: The accuracy to which CG solves, unless it only refines a solution.
+_CLOSE = 1e-15
+#: A product with a mass matrix errs by less than this, relative to its diagonal.
+_SOLVED = 32 * EPSILON
 
 
 def multiple(comm: MPI.Comm, matrix: Matrix, probe: Any, image: Any) -> Any:
@@ -73,7 +84,9 @@ def _divided(mass: Matrix, columns: Matrix) -> Matrix:
 
 
 class Mass:
-    """The real factors of a block. They serve its multiples, in any field, stage and step.
+    """Solves with a real block. It serves its multiples, in any field, stage and step.
+
+    All methods are collective.
 
     Attributes:
         users: How many eliminations hold it.
@@ -84,38 +97,77 @@ class Mass:
         self.unknowns = Unknowns(own)
         self.factors = Factors(self.unknowns, apart=True)
         self.users = 0
+        self._iteration: ConjugateGradients | None = None
 
-    def factor(self, matrix: Matrix, active: Indices, by: Backend) -> bool:
-        """Collective."""
-        trace = np.array([matrix.diagonal().sum()], complex)
-        (trace,) = total(self.unknowns.layout.comm, trace.view(float)).view(complex)
+    @property
+    def work(self) -> Work | None:
+        return None if self._iteration else self.factors.work
+
+    def set_up(self, matrix: Matrix, active: Indices, by: Backend) -> bool:
+        """If the factors are deferred, CG serves until it has cost as much as they would."""
+        layout, trace = self.unknowns.layout, np.array([matrix.diagonal().sum()], complex)
+        (trace,) = total(layout.comm, trace.view(float)).view(complex)
         values = (matrix.data * np.exp(-1j * np.angle(trace))).real.copy()
         real = sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
         real.eliminate_zeros()
-        real = kernels.indexed(real)
-        self._image = real @ self.unknowns.probe
+        self._matrix, self._active, self._by = kernels.indexed(real), active, by
+        self._image, diagonal = real @ self.unknowns.probe, layout.summed(real.diagonal())
+        self._weights = np.divide(1.0, diagonal, out=np.zeros(layout.size), where=diagonal != 0)
         if self.ratio(matrix) is None:
             return False
-        return self.factors.factor(real, active, survey(real, self.unknowns), by)
+        has_gaps = anywhere(layout.comm, (diagonal[active[: layout.size]] <= 0).any())
+        if has_gaps or not by.defers_masses:
+            return self._factor()
+        whole = part_of(layout, np.arange(layout.size))
+        self._iteration = ConjugateGradients(layout, real, (whole, whole), active[: layout.size])
+        return True
 
     def ratio(self, matrix: Matrix) -> Any:
-        """What multiple of this the matrix is, or None. Collective."""
+        """What multiple of this the matrix is, or None."""
         return multiple(self.unknowns.layout.comm, matrix, self.unknowns.probe, self._image)
 
-    def solve(self, rhs: Any) -> Any:
-        """For rows of owned vectors. Collective."""
-        if rhs.dtype != complex:
-            return self.factors.solve(rhs)
-        parts = self.factors.solve(np.concatenate([rhs.real, rhs.imag]))
-        solution = np.empty(rhs.shape, complex)
-        solution.real, solution.imag = parts[: len(rhs)], parts[len(rhs) :]
-        return solution
+    def solve(self, rhs: Any, is_rough: bool = False) -> Any:
+        """For rows of owned vectors. It gives NaN if the matrix turns out to be singular."""
+        if rhs.dtype == complex:
+            parts = self.solve(np.concatenate([rhs.real, rhs.imag]))
+            solution = np.empty(rhs.shape, complex)
+            solution.real, solution.imag = parts[: len(rhs)], parts[len(rhs) :]
+            return solution
+        if (iteration := self._iteration) is not None:
+            if iteration.iterations < _PRICE:
+                found = [iteration.solve(row, FIRST_GAIN if is_rough else _CLOSE) for row in rhs]
+                if all(is_solved for _, is_solved in found):
+                    return np.array([solution for solution, _ in found])
+            if not self._factor():
+                return np.full(rhs.shape, np.nan)
+            iteration.close()
+            self._iteration = None
+        return self.factors.solve(rhs)
+
+    def solved_by(self, guess: Array, rhs: Array) -> Array | None:
+        """The multiple of an owned guess that solves for one row to round-off, if there is one."""
+        layout = self.unknowns.layout
+        guess = guess[None] * self._active[: layout.size]
+        image = layout.summed(product(self._matrix, layout.with_ghosts(guess))) * self._weights
+        wanted = rhs * self._weights
+        along, square = total(layout.comm, np.array([inner(image, wanted), inner(image, image)]))
+        if not 0 < square < np.inf:
+            return None
+        factor = along / square
+        missed, size = layout.peaks(wanted - factor * image, guess)
+        return factor * guess if (missed <= _SOLVED * abs(factor) * size).all() else None
 
     def release(self) -> None:
-        """The last user frees the factors. Collective."""
+        """The last user frees the factors."""
         self.users -= 1
         if not self.users:
             self.factors.close()
+            if self._iteration is not None:
+                self._iteration.close()
+
+    def _factor(self) -> bool:
+        blocks = survey(self._matrix, self.unknowns)
+        return self.factors.factor(self._matrix, self._active, blocks, self._by)
 
 
 class Masses:
@@ -140,7 +192,7 @@ class Masses:
     ) -> Mass | None:
         """None if the matrix is singular, or no multiple of a real one."""
         mass = Mass(unknowns.layout, block)
-        if not mass.factor(matrix, active, by):
+        if not mass.set_up(matrix, active, by):
             mass.factors.close()
             return None
         self._used[(unknowns.space(block), by.frontal, by.prefix), next(self._serials)] = mass

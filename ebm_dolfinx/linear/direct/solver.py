@@ -8,7 +8,7 @@ from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.assembly import Pins, index_arrays
 from ebm_dolfinx.linear.direct.backend import Backend, Factors
-from ebm_dolfinx.linear.direct.elimination import Elimination, Eliminations
+from ebm_dolfinx.linear.direct.elimination import Elimination, Eliminations, Hint
 from ebm_dolfinx.linear.direct.scaling import survey
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
@@ -52,7 +52,7 @@ class DirectSolver:
     @property
     def work(self) -> Work | None:
         """A mass matrix adds to each solve, but is not factorised again."""
-        masses = [step.mass.factors.work for step in self.removed if step.mass]
+        masses = [step.mass.work for step in self.removed if step.mass]
         if (own := self._factors.work) is None:
             return None
         more = sum(work.entries for work in masses if work is not None)
@@ -88,11 +88,11 @@ class DirectSolver:
         scale = blocks.scales.at(*unknowns.labels)[1]
         x = scale * unknowns.probe * self._active
         with np.errstate(all="ignore"):
-            error = self._solve(unknowns.summed(matrix @ x)[None])[0] - x[unknowns.owned]
+            error = self._solve(unknowns.summed(matrix @ x)[None], Hint())[0] - x[unknowns.owned]
             error = abs(error) / scale[unknowns.owned]
         return np.asarray(error).reshape(unknowns.copies, self._layout.size)
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, hint: Hint) -> Array:
         """Maps one owned vector for each copy to the same; or several, if there is one copy."""
         (dropped, fixed), given = self._pins, rhs
         if len(self._moved[0]):
@@ -101,11 +101,11 @@ class DirectSolver:
         if self._type is complex:
             joined = np.empty(rhs.shape[1], complex)
             joined.real, joined.imag = rhs
-            (joined,) = self._solve(joined[None])
+            (joined,) = self._solve(joined[None], Hint())
             solution = np.array([joined.real, joined.imag])
         else:
             rows = rhs.reshape(len(rhs) // self._unknowns.copies, len(self._unknowns.owned))
-            solution = self._solve(rows).reshape(rhs.shape)
+            solution = self._solve(rows, hint).reshape(rhs.shape)
         if len(fixed):
             solution[:, fixed] = given[:, dropped]
         return solution
@@ -114,11 +114,11 @@ class DirectSolver:
         self._factors.close()
         self._eliminations.close()
 
-    def _solve(self, rhs: Any) -> Any:
+    def _solve(self, rhs: Any, hint: Hint) -> Any:
         if not self.removed:
             return self._factors.solve(rhs)
         rhs = rhs.copy()
-        parts = [step.down(rhs) for step in self.removed]
+        parts = [step.down(rhs, hint) for step in self.removed]
         x = self._factors.solve(rhs)
         for step, part in zip(reversed(self.removed), reversed(parts)):
             step.up(x, part)
