@@ -26,6 +26,11 @@ import ebm_dolfinx as ebm
 LOOSE = {"petsc_options": {"snes_stol": 1e-4}}
 
 
+def iterations_a_slab(solution):
+    stats = solution.stats
+    return stats["iterations"] / (stats["steps"] + stats["rejected_steps"])
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("options", [LOOSE, LOOSE | {"damping": 1}, {"rtol": 1e-3}])
 def test_balance_and_mass_hold_after_few_iterations(options):
@@ -60,8 +65,9 @@ def enclosed_flow(v, p, viscosity, walls, **options):
 
 
 @pytest.mark.parallel
-def test_flow_stays_incompressible_under_moving_data():
-    domain = square(8)
+@pytest.mark.parametrize("cells", [4, 8, 14])
+def test_flow_stays_incompressible_under_moving_data(cells):
+    domain = square(cells)
     v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
     t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
     stir = ufl.as_vector([ufl.sin(3 * t) * x[0] * (1 - x[0]) * x[1], 0]) * 8
@@ -70,11 +76,12 @@ def test_flow_stays_incompressible_under_moving_data():
     assert solution.energy.max() > 1e-2
     assert np.abs(solution.observed["div"]).max() < 1e-14
     assert relative_defect(solution) < 1e-11
+    assert cells < 8 or iterations_a_slab(solution) < 7
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("has_source", [False, True])
-def test_input_spoils_an_early_stop_only_if_it_enters_the_constraint(has_source):
+def test_early_stop_meets_an_input_that_enters_the_constraint(has_source):
     domain = square(12)
     v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
     x = ufl.SpatialCoordinate(domain)
@@ -86,8 +93,48 @@ def test_input_spoils_an_early_stop_only_if_it_enters_the_constraint(has_source)
     assert solution.energy.max() > 1e-2
     assert solution.observed["div"] == pytest.approx(has_source * solution.t**3 / 12, abs=1e-13)
     assert relative_defect(solution) < 1e-11
-    stats = solution.stats
-    assert has_source or stats["iterations"] < 9 * (stats["steps"] + stats["rejected_steps"])
+    assert iterations_a_slab(solution) < 9
+
+
+@pytest.mark.parallel
+def test_nonlinear_feedback_into_a_constraint_is_solved_to_the_end():
+    domain = square(12)
+    v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+    x = ufl.SpatialCoordinate(domain)
+    ports = {
+        "stir": ebm.Port(lambda a, phi: 10 * a * x[1] * phi[v][0] * dx, np.sin),
+        "leak": ebm.Port(lambda a, phi: a * dot(v, v) * phi[p] * dx, lambda t: t / 100),
+    }
+    model = enclosed_flow(v, p, 0.01, 0.0, ports=ports)
+    assert iterations_a_slab(ebm.solve(model, [0, 1], rtol=1e-3)) > 9
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+@pytest.mark.parametrize("kind", ["z1", "z2"])
+def test_multigrid_stops_early_and_keeps_the_mass(kind, unit):
+    def run(**options):
+        c = function(square(32), values=lambda x: unit * (1 + bump(x) / 2))
+        mobility, energy = 1 + (c / unit) ** 2, ((c / unit) ** 2 + (c / unit) ** 4) * dx
+
+        def r(e, phi):
+            return unit**2 * mobility * inner(grad(e[w]), grad(phi[w])) / 100 * dx
+
+        if kind == "z2":
+            w, model = c, {"z2": c}
+        else:
+            w = function(c.function_space.mesh, name="w")
+            model = {"z1": c, "z3": w, "j": lambda e, f: (e[w] * f[c] - e[c] * f[w]) * dx}
+        model = ebm.Model(energy=energy, r=r, **model)
+        return ebm.solve(model, [0, 0.1], observe={"mass": c * dx}, **options), c
+
+    (solution, c), (_, expected) = run(rtol=1e-3, iterative=True), run(rtol=1e-8)
+    assert solution.stats["krylov_iterations"] > 0
+    assert iterations_a_slab(solution) < 6
+    assert np.ptp(solution.observed["mass"]) < 1e-14 * unit
+    assert relative_defect(solution) < 1e-11
+    assert solution.energy[-1] < 0.99 * solution.energy[0]
+    assert distance(c, expected) < 1e-3 * unit
 
 
 def test_nonlinear_constraint_holds_under_a_loose_tolerance():

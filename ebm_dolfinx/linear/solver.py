@@ -1,5 +1,6 @@
 """Newton corrections: the SNES's KSP, and what it is given to work with."""
 
+import functools
 from typing import Any
 
 from petsc4py import PETSc
@@ -10,7 +11,7 @@ from ebm_dolfinx._compiled.step import entry_product, stage_solve
 from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.linear import options
+from ebm_dolfinx.linear import options, sums
 from ebm_dolfinx.linear.assembly import Assembly
 from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
@@ -148,8 +149,22 @@ class LinearSolver:
 
     @property
     def keeps_linear_equations(self) -> bool:
-        """Whether one correction meets equations such as that of mass to round-off."""
+        """Whether one `correction` meets equations such as that of mass to round-off."""
+        if self._iterative and self._assembly is None and self._chooses_type:
+            slab = self._slab
+            return self._knows_the_sums and not slab.has_multipliers and not slab.system.bounds
         return self.is_plain and self.preconditioner.solves_to_round_off
+
+    @property
+    def meets_stiffest_modes(self) -> bool:
+        """Whether it also meets linear equations of the state alone."""
+        preconditioner = self.preconditioner
+        is_current = self.jacobian is not None and self.jacobian.tau == self._slab.tau
+        return self.adapts or (preconditioner.exact and is_current)
+
+    @functools.cached_property
+    def _knows_the_sums(self) -> bool:
+        return sums.are_all_known(self._slab.layout)
 
     def follow_scheme(self) -> bool:
         """True if the slab's damping has changed, so that there are no factors now."""
@@ -224,6 +239,15 @@ class LinearSolver:
             # What a failed solve leaves may be small, and must not pass for convergence.
             solution[:] = np.nan
         return np.asarray(solution)
+
+    def correction(self, residual: Array, sizes: Array, may_be_last: bool) -> Array:
+        """That of the chord method. If it `may_be_last`, it keeps the linear invariants."""
+        solution, conservation = self.solve(residual, sizes), self._slab.conservation
+        if may_be_last and self._iterative and conservation:
+            assert self.jacobian is not None
+            sizes = sizes + self._slab.layout.peaks(solution)[0]
+            solution = sums.with_exact_sums(self.jacobian, conservation, residual, solution, sizes)
+        return -solution
 
     def newton_correction(self, x: Array, residual: Array, sizes: Array) -> Array:
         """With the true Jacobian. If Krylov fails on it, the whole slab is factorised."""

@@ -62,7 +62,7 @@ def chord(
     weighted: list[float] = []
     residuals, best, best_peaks, scale = [residual], start, None, scales.of(sizes)
     while True:
-        step = norm.measure(x, -linear.solve(residual, scale))
+        step = norm.measure(x, linear.correction(residual, scale, goal.may_stop_early))
         if not is_finite(sizes := step.sizes):
             return Outcome(best, step)
         peaks, scale = [*peaks[-3:], step.peaks], scales.of(sizes)

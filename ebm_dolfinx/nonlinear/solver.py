@@ -227,8 +227,8 @@ class SlabSolver:
         gains = stol > TOLERANCE or not (
             linear.factors_are_cheap and slab.layout.global_size < _TINY_MODEL
         )
-        may_stop = gains and linear.keeps_linear_equations and slab.may_stop_early
-        if not may_stop:
+        may_stop = gains and linear.keeps_linear_equations
+        if not (may_stop and slab.may_stop_early(linear.meets_stiffest_modes)):
             return Goal(min(stol, TOLERANCE), stol)
         stored, ledger = attempt.balance()
         return Goal(min(stol, TOLERANCE), stol, True, EPSILON * stored, ledger)

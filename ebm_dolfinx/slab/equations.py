@@ -326,14 +326,22 @@ class Slab:
                 yield sign, term, scheme.flow_rule
 
     @property
-    def may_stop_early(self) -> bool:
-        """Whether every iterate keeps the constraints, as it does if they are linear and steady."""
-        if self._multipliers.are_nonlinear:
+    def has_multipliers(self) -> bool:
+        return self._multipliers.exist
+
+    def may_stop_early(self, meets_motion: bool) -> bool:
+        """Whether every iterate keeps the constraints, as it does if they are linear.
+
+        Args:
+            meets_motion: Whether one correction meets a constraint that moves, too.
+        """
+        if self._multipliers.are_nonlinear or self._multipliers.are_fed:
             return False
         if self._multipliers.exist:
             # Later guesses inherit the motion of a constraint, so it counts for good.
             self._was_driven = self._was_driven or self._drives_a_constraint()
-        return not self._was_driven and self.tau * self.conservation.stiffness <= _STIFF
+        is_met = meets_motion or not self._was_driven
+        return is_met and self.tau * self.conservation.stiffness <= _STIFF
 
     def _drives_a_constraint(self) -> bool:
         """Whether boundary data moves, or an input may enter the equation of a multiplier."""

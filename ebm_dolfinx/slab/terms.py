@@ -41,11 +41,16 @@ def generic_point(layout: Layout, state: Array, t: float) -> Points:
 
 
 class Multipliers(NamedTuple):
-    """The local z3 unknowns that their own equations do not hold, and two flags for all ranks."""
+    """The local z3 unknowns that their own equations do not hold, and flags for all ranks.
+
+    Attributes:
+        are_nonlinear, are_fed: Whether a term of j, or one of a port, has slopes in their rows.
+    """
 
     mask: Indices
     exist: bool = False
     are_nonlinear: bool = False
+    are_fed: bool = False
 
 
 def multipliers(layout: Layout, operators: Operators, state: Array, t: float) -> Multipliers:
@@ -53,7 +58,8 @@ def multipliers(layout: Layout, operators: Operators, state: Array, t: float) ->
     if not any(block.kind == "z3" for block in layout.blocks):
         return Multipliers(layout.mask())
     is_z3, points = layout.mask("z3"), generic_point(layout, state, t)
-    holds_itself, is_nonlinear = np.zeros((2, layout.local_size))
+    holds_itself, is_nonlinear, is_fed = np.zeros((3, layout.local_size))
+    ports = [port.operator for port in operators.ports.values()]
     for _, operator in operators.flows():
         if operator.by_effort is not None:
             holds_itself += abs(operator.by_effort.diagonal())
@@ -61,9 +67,12 @@ def multipliers(layout: Layout, operators: Operators, state: Array, t: float) ->
             for by_state, rows, columns, values in term.slopes(points):
                 present = values[0] != 0
                 is_nonlinear[rows[present]] += operator is operators.j
+                # The input may happen to be zero now, so its slopes count wherever they stand.
+                is_fed[rows] += any(operator is port for port in ports)
                 holds_itself[rows[present & (rows == columns)]] += not by_state
     mask = is_z3 & (layout.with_ghosts(layout.summed(holds_itself)) == 0)
-    return Multipliers(mask, *(anywhere(layout.comm, a.any()) for a in (mask, is_nonlinear[mask])))
+    found = mask, is_nonlinear[mask], is_fed[mask]
+    return Multipliers(mask, *(anywhere(layout.comm, each.any()) for each in found))
 
 
 def flows_read_the_state(layout: Layout, operators: Operators, state: Array, t: float) -> bool:
