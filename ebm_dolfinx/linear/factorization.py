@@ -109,7 +109,12 @@ class Factorization:
         return self._direct is not None and self._direct.is_frontal
 
     @property
-    def solves_bundles(self) -> bool:
+    def may_bundle(self) -> bool:
+        """Whether the first method that it tries `bundles`."""
+        return self._methods[0].reduces
+
+    @property
+    def bundles(self) -> bool:
         """Whether `solve` takes several vectors for one real copy, in one pass over the factors."""
         return self._direct is not None
 

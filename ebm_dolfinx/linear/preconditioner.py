@@ -58,6 +58,7 @@ class Preconditioner:
 
     Attributes:
         whole: Whether it factorises the true Jacobian, rather than matrices of spatial size.
+        adapts: Whether it takes two passes, which follow the slab's present step and scheme.
         price: Roughly how many iterations a factorisation costs, with its Jacobian.
         shift: The number s for which `solve_stage` solves with B + s tau C, or None.
     """
@@ -95,7 +96,8 @@ class Preconditioner:
             self._tables.append(table[:1, :1] + 1j * table[1, 0] if is_pair else table)
             if copies == 1:
                 self.shift, self._stage = float(table[0, 0]), factor
-        self._slab = slab
+        self._slab, first = slab, self._factors[0]
+        self.adapts = not self.exact and isinstance(first, Factorization) and first.may_bundle
         if self._counts_price:
             # Until there are factors to count: how nested dissection grows with the mesh.
             self.price = _CHEAP + layout.global_size ** (layout.dimension / 6) / 6
@@ -106,11 +108,6 @@ class Preconditioner:
     def factors_are_cheap(self) -> bool:
         """Whether new factors cost no more than a few iterations, so that none need be spared."""
         return self.price <= _CHEAP
-
-    @property
-    def adapts(self) -> bool:
-        """Whether it takes two passes, which follow the slab's step."""
-        return not self.exact and self._solves_bundles
 
     @property
     def accuracy(self) -> float:
@@ -159,10 +156,9 @@ class Preconditioner:
             return self._factors[0].solve(residual)
         jacobian = self.jacobian
         if self.adapts:
-            first = self._stage.solve(residual)
-            shifted = triangle[0, 0] * jacobian.tau
-            mixed = combined(second_pass(jacobian.matrix, shifted, self._slab.tau), first)
-            first -= self._stage.solve(jacobian.spatial_product(jacobian.by_state, mixed))
+            first, shifted = self.solve_stage(residual), triangle[0, 0] * jacobian.tau
+            mixed = combined(second_pass(self._slab.scheme.matrix, shifted, self._slab.tau), first)
+            first -= self.solve_stage(jacobian.spatial_product(jacobian.by_state, mixed))
             return first
         stages = combined(forward, residual)
         for i, block in enumerate(blocks):
@@ -174,20 +170,14 @@ class Preconditioner:
 
     def solve_stage(self, vectors: Array) -> Array:
         """One owned vector, or rows of them, solved with B + shift tau C. Collective."""
-        rows = np.atleast_2d(vectors)
-        if len(rows) == 1 or self._solves_bundles:
-            return self._stage.solve(rows).reshape(vectors.shape)
-        return np.concatenate([self._stage.solve(row[None]) for row in rows])
+        rows, stage = np.atleast_2d(vectors), self._stage
+        if len(rows) == 1 or (isinstance(stage, Factorization) and stage.bundles):
+            return stage.solve(rows).reshape(vectors.shape)
+        return np.concatenate([stage.solve(row[None]) for row in rows])
 
     def close(self) -> None:
         for factor in self._factors:
             factor.close()
-
-    @property
-    def _solves_bundles(self) -> bool:
-        """Whether a stage's factors solve for several vectors at the cost of one."""
-        factor = None if self.shift is None else self._stage
-        return isinstance(factor, Factorization) and factor.solves_bundles
 
     def _count_price(self, jacobian: Jacobian) -> None:
         works = [factor.work for factor in self._factors if factor.work is not None]

@@ -17,6 +17,7 @@ from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of
 from ebm_dolfinx.linear.progress import Progress
+from ebm_dolfinx.linear.splitting import mean_eigenvalue
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import CompactJacobian, Jacobian
@@ -102,6 +103,8 @@ class LinearSolver:
     @property
     def shift(self) -> float:
         """The share of the step that `response` and `slow_part` work with."""
+        if self.adapts:
+            return self._mean_eigenvalue
         return (self._has_a_stage and self.preconditioner.shift) or self._eigenvalue
 
     @property
@@ -167,8 +170,11 @@ class LinearSolver:
         return sums.are_all_known(self._slab.layout)
 
     def follow_scheme(self) -> bool:
-        """True if the slab's damping has changed, so that there are no factors now."""
+        """True if the slab's damping has changed so that there are no factors now."""
         if self._slab.scheme.matrix is self._matrix:
+            return False
+        if self.adapts and self._last_resort is None:
+            self._take_matrix()
             return False
         self._close_preconditioners()
         self._make_preconditioner()
@@ -339,7 +345,12 @@ class LinearSolver:
             slab, self._spatial_prefix, whole=whole, iterative=iterative, single=self._single
         )
         self._last_resort = None
-        self.preconditioner, self.jacobian, self._matrix = self._usual, None, slab.scheme.matrix
+        self.preconditioner, self.jacobian = self._usual, None
+        self._take_matrix()
+
+    def _take_matrix(self) -> None:
+        self._matrix = self._slab.scheme.matrix
+        self._mean_eigenvalue = mean_eigenvalue(self._matrix)
         values, vectors = np.linalg.eig(self._matrix)
         i = int(np.argmax(values.real))
         self._eigenvalue = float(values[i].real)

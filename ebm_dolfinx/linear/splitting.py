@@ -41,13 +41,18 @@ def split(matrix: Array, exact: bool) -> Splitting:
             scales[i] = np.sqrt(-triangle[i, i + 1] / triangle[i + 1, i])
         triangle *= scales / scales[:, None]
         return Splitting((backward / scales).T.copy(), triangle, backward * scales, blocks)
-    shift = abs(np.linalg.det(matrix)) ** (1 / k)
+    shift = mean_eigenvalue(matrix)
     for i in pairs:
         pair = slice(i, i + 2)
         backward[:, pair] = backward[:, pair] @ _similarity(triangle[pair, pair], shift)
     forward = np.linalg.inv(backward)
     triangle = np.tril(forward @ matrix @ backward, -1) + shift * np.eye(k)
     return Splitting(forward, triangle, backward, [slice(i, i + 1) for i in range(k)])
+
+
+def mean_eigenvalue(matrix: Array) -> float:
+    """The geometric mean: the one shift that suits all stages best."""
+    return float(abs(np.linalg.det(matrix)) ** (1 / len(matrix)))
 
 
 def second_pass(matrix: Array, shifted: float, tau: float) -> Array:

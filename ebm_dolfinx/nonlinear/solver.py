@@ -203,7 +203,7 @@ class SlabSolver:
                 # Corrections that have stalled may still add up to several times the last.
                 attempt.left = NOISE_MARGIN * found.last.vector if found.fell_short else None
                 return found.best.x
-            is_stuck = found.best is start
+            is_stuck = found.best.x is start.x
             is_costly = attempt.may_give_up and not linear.factors_are_cheap
             if fresh and is_costly and not found.is_solved and (renewals or is_stuck):
                 raise SlabFailure("the iteration is too slow")
