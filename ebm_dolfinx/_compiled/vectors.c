@@ -102,35 +102,37 @@ TWIN(scattered) {
   return table.object;
 }
 
-/* Vectors that share a pass: their sums and addresses still fit in registers. */
+/* The entries of up to so many vectors at one place, which one instruction multiplies. */
 #define TOGETHER 4
+typedef double bundle __attribute__((vector_size(TOGETHER * sizeof(double))));
 
 /* Rows are too short for vector instructions to pay for their gathers. */
 #if defined(__GNUC__) && !defined(__clang__)
-#define SCALAR __attribute__((optimize("no-tree-vectorize")))
-#else
-#define SCALAR
+__attribute__((optimize("no-tree-vectorize")))
 #endif
-
-SCALAR static inline void pass(npy_intp rows, npy_intp width, const int32_t *start,
-                               const int32_t *columns, const double *values, int count,
-                               const double *x, double *y) {
+static void multiply(npy_intp rows, const int32_t *start, const int32_t *columns,
+                     const double *values, const double *x, double *y) {
   for (npy_intp row = 0; row < rows; row++) {
-    double sums[TOGETHER] = {0};
-    for (int e = start[row]; e < start[row + 1]; e++)
-      for (int q = 0; q < count; q++) sums[q] += values[e] * x[q * width + columns[e]];
-    for (int q = 0; q < count; q++) y[q * rows + row] = sums[q];
+    double sum = 0;
+    for (int e = start[row]; e < start[row + 1]; e++) sum += values[e] * x[columns[e]];
+    y[row] = sum;
   }
 }
 
-SCALAR static void multiply(npy_intp rows, npy_intp width, const int32_t *start,
-                            const int32_t *columns, const double *values, npy_intp count,
-                            const double *x, double *y) {
-  for (; count > 0; count -= TOGETHER, x += TOGETHER * width, y += TOGETHER * rows) {
-    if (count == 1) pass(rows, width, start, columns, values, 1, x, y);
-    else if (count == 2) pass(rows, width, start, columns, values, 2, x, y);
-    else if (count == 3) pass(rows, width, start, columns, values, 3, x, y);
-    else pass(rows, width, start, columns, values, TOGETHER, x, y);
+static void multiply_bundles(npy_intp rows, npy_intp width, const int32_t *start,
+                             const int32_t *columns, const double *values, npy_intp count,
+                             const double *x, double *y, bundle *bundles) {
+  /* The spare places repeat the last vector. */
+  const double *from[TOGETHER];
+  double *to[TOGETHER];
+  for (int q = 0; q < TOGETHER; q++)
+    from[q] = x + Py_MIN(q, count - 1) * width, to[q] = y + Py_MIN(q, count - 1) * rows;
+  for (npy_intp i = 0; i < width; i++)
+    bundles[i] = (bundle){from[0][i], from[1][i], from[2][i], from[3][i]};
+  for (npy_intp row = 0; row < rows; row++) {
+    bundle sum = {0};
+    for (int e = start[row]; e < start[row + 1]; e++) sum += values[e] * bundles[columns[e]];
+    for (int q = 0; q < TOGETHER; q++) to[q][row] = sum[q];
   }
 }
 
@@ -140,7 +142,14 @@ TWIN(csr_product) {
   Table columns = next_sized(call, NPY_INT32, entries);
   Table values = next_sized(call, NPY_DOUBLE, entries), x = next_table(call);
   Table y = new_table(call, x.rows, rows);
-  multiply(rows, x.width, starts.narrow, columns.narrow, values.at, x.rows, x.at, y.at);
+  uintptr_t room = x.rows > 1 ? (uintptr_t)new_table(call, x.width + 1, TOGETHER).at : 0;
+  bundle *bundles = (bundle *)(room + -room % sizeof(bundle));
+  for (npy_intp q = 0; q < x.rows; q += TOGETHER) {
+    double *from = x.at + q * x.width, *to = y.at + q * rows;
+    const int32_t *start = starts.narrow, *at = columns.narrow;
+    if (q + 1 == x.rows) multiply(rows, start, at, values.at, from, to);
+    else multiply_bundles(rows, x.width, start, at, values.at, x.rows - q, from, to, bundles);
+  }
   return y.object;
 }
 
