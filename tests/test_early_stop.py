@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pendulum
+import pfhub
 import pytest
 import reproduce_paper as paper_models
 import ufl
@@ -22,6 +23,7 @@ from helpers import (
 from ufl import div, dot, dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.linear.solver import LinearSolver
 
 LOOSE = {"petsc_options": {"snes_stol": 1e-4}}
 
@@ -202,3 +204,32 @@ def test_flow_from_rest_is_not_solved_to_the_last_digit():
     assert loose["steps"] == 1
     assert loose["iterations"] < 0.6 * exact["iterations"]
     assert distance(v, expected) < 1e-4 * peak(expected.x.array)
+
+
+@pytest.mark.parallel
+def test_ledger_and_residual_close_the_balance_at_the_same_state():
+    """A large constant in H leaves the closing to the residual."""
+
+    def run(constant):
+        u = function(square(32), values=lambda x: bump(x) - 0.3)
+        energy = (inner(grad(u), grad(u)) / 200 + (u**2 - 1) ** 2 / 4 + constant) * dx
+        model = ebm.Model(z1=u, energy=energy, r=lambda e, phi: e[u] * phi[u] * dx)
+        return ebm.solve(model, [0, 3], rtol=1e-3, damping=0), u
+
+    (by_ledger, u), (by_residual, same) = run(0.0), run(100.0)
+    assert by_ledger.stats["residuals"] < 0.8 * by_residual.stats["residuals"]
+    assert relative_defect(by_ledger) < 1e-13
+    assert distance(u, same) < 1e-11
+
+
+def test_stuck_iteration_is_not_repeated_with_the_same_factors(monkeypatch):
+    places, renew = [], LinearSolver.renew
+
+    def noting(self, x, true=False):
+        places.append((self._slab.t, self._slab.tau, true, x.tobytes()))
+        renew(self, x, true)
+
+    monkeypatch.setattr(LinearSolver, "renew", noting)
+    stats = ebm.solve(pfhub.build(24)[0], [0, 200], rtol=0.1, damping=0).stats
+    assert stats["rejected_steps"] > 0
+    assert len(set(places)) == len(places)

@@ -10,6 +10,7 @@ from helpers import WORLD, allen_cahn, bump, function, heat, square
 
 from ebm_dolfinx.linear.preconditioner import Preconditioner
 from ebm_dolfinx.model.base import system_of
+from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.scheme import galerkin
 from ebm_dolfinx.slab.statistics import Statistics
@@ -55,3 +56,21 @@ def test_price_hardly_depends_on_the_ranks_and_falls_with_the_stages():
             prices.append(preconditioner.price)
     assert abs(prices[0] - prices[1]) <= 1
     assert prices[2] < prices[1]
+
+
+def test_one_factorisation_serves_another_step_and_another_damping():
+    def last_of(slabs):
+        system = system_of(allen_cahn(function(square(40), values=bump), 1.0))
+        layout, slab = system.layout, Slab(system, galerkin(3, 6, 3, slabs[0][1]), Statistics())
+        with closing(SlabSolver(slab, {}, ("reuse_", "reuse_spatial_"), False)) as solver:
+            for tau, damping in slabs:
+                slab.use(galerkin(3, 6, 3, damping))
+                slab.begin(0.0, tau, layout.with_ghosts(system.read()))
+                solver.note_start(layout.peaks(slab.start)[0])
+                x = solver.solve(Attempt([np.zeros((3, layout.size))]))
+        return x, slab.statistics.counts["factorizations"], layout
+
+    (x, count, layout), (expected, *_) = last_of([(0.1, 0), (0.055, 1)]), last_of([(0.055, 1)])
+    assert count == 1
+    error, size = layout.peaks(x - expected, expected).ravel()
+    assert error < 1e-11 * size

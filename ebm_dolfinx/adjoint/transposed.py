@@ -200,7 +200,8 @@ class TransposedSolver:
             return
         linear.jacobian = None
         is_exact = linear.preconditioner.whole or (slab.is_linear and linear.solves_exactly)
-        if is_exact or renewal.is_due(slab.tau, linear.price, linear.factors_are_cheap):
+        kind = linear.factors_are_cheap, linear.adapts
+        if is_exact or renewal.is_due(slab.tau, linear.price, *kind):
             linear.renew(slab.x)
             renewal.renewed(slab.tau)
         if linear.jacobian is None or not slab.is_linear:
