@@ -1,7 +1,7 @@
-/* Part of numeric.c: the sweeps of solves.h for several real vectors at once. A sweep waits for
-   the factors to arrive from memory, so a bundle costs about as much as one vector. */
+/* Part of numeric.c: the sweeps of solves.h for several vectors at once, which cost less than two
+   alone. Only factors of doubles have them: single ones would have to be widened entry by entry. */
 
-#ifndef COMPLEX
+#if !defined(COMPLEX) && !defined(SINGLE)
 
 /* One unknown's entries in all vectors. */
 #define BUNDLE 4
@@ -30,19 +30,8 @@ void scatter_bundle(int count, const int *to, const double *scale, const void *x
   }
 }
 
-/* The columns of a strip as doubles. */
-static inline const double *widened(const strip *entry, int columns, lanes *room) {
-#ifdef SINGLE
-  for (int c = 0; c < columns; c++) room[c] = WIDEN(entry[c]);
-  return (const double *)room;
-#else
-  return (const double *)entry;
-#endif
-}
-
 void forward_bundle(const factors *f, void *vectors) {
   bundle *x = vectors, known[PANEL];
-  lanes room[PANEL];
   const strip *entry = (const strip *)f->strips[0].data;
   const scalar *inverse = (const scalar *)f->pivots.data;
   const int *shape = (const int *)f->shapes.data, *end = shape + f->shapes.used / sizeof(int);
@@ -52,7 +41,7 @@ void forward_bundle(const factors *f, void *vectors) {
     for (int c = 0; c < width; c++) known[c] = x[unknowns[c]];
     for (int i = 0; i < height; i += STRIP) {
       const int columns = strip_width(i, width);
-      const double *part = widened(entry, columns, room);
+      const double *part = (const double *)entry;
       /* Even and odd columns apart, to hide the latency. */
       bundle even[STRIP] = {{0}}, odd[STRIP] = {{0}};
       for (int c = 0; c + 1 < columns; c += 2, part += 2 * STRIP) {
@@ -80,7 +69,6 @@ void forward_bundle(const factors *f, void *vectors) {
 
 void backward_bundle(const factors *f, void *vectors) {
   bundle *x = vectors, sums[PANEL] = {{0}};
-  lanes room[PANEL];
   const stream *strips = &f->strips[f->sides - 1];
   const strip *entry = (const strip *)(strips->data + strips->used);
   const int *begin = (const int *)f->shapes.data, *shape = begin + f->shapes.used / sizeof(int);
@@ -89,7 +77,7 @@ void backward_bundle(const factors *f, void *vectors) {
     const int width = shape[-1], height = shape[-2], *unknowns = shape - 2 - height;
     for (int i = (height - 1) / STRIP * STRIP; i >= 0; i -= STRIP) {
       const int columns = strip_width(i, width);
-      const double *part = widened(entry - columns, columns, room) + columns * STRIP;
+      const double *part = (const double *)entry;
       bundle known[STRIP];
 #pragma GCC unroll 8
       for (int l = 0; l < STRIP; l++) known[l] = x[unknowns[MIN(i + l, height - 1)]];

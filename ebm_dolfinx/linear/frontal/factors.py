@@ -35,7 +35,7 @@ _ROOM = 2.0
 _WAITING = 2
 #: What the C code returns for lack of memory.
 _NO_MEMORY = -2
-#: So many real vectors share a pass over the factors, as in bundles.h.
+#: So many vectors share a pass over factors of doubles, as in bundles.h.
 _BUNDLE = 4
 _TYPES: dict[str, Any] = {"s": np.float32, "d": np.float64, "z": np.complex128}
 
@@ -103,7 +103,7 @@ class FrontalFactors:
     def solve(self, rhs: Any) -> Any:
         """Maps rows of owned vectors to others, with zeros where they are not active."""
         (ffi, lib), rhs = self._native, np.ascontiguousarray(rhs, self._x.dtype)
-        solution, together = np.zeros(rhs.shape, rhs.dtype), 1 if self._kind == "z" else _BUNDLE
+        solution, together = np.zeros(rhs.shape, rhs.dtype), _BUNDLE if self._kind == "d" else 1
         places = len(self._x), self._owned
         for first in range(0, len(rhs), together):
             source, target = rhs[first : first + together], solution[first : first + together]
