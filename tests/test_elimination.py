@@ -119,3 +119,17 @@ def test_degree_one_needs_a_mass_matrix_only_for_what_the_state_does_not_give(
     ebm.solve(other, **options, petsc_options=UNREDUCED)
     assert distance(field, expected) < 1e-12 * peak(expected.x.array)
     assert distance(field, build()[1]) > 0.1 * peak(expected.x.array)
+
+
+def test_damped_wave_at_fixed_steps_takes_few_iterations():
+    u = function(square(40), values=bump)
+    v = function(u.function_space.mesh, name="v")
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(inner(grad(u), grad(u)) + u**4 + v**2) / 2 * dx,
+        j=lambda e, f: (e[u] * f[v] - e[v] * f[u]) * dx,
+        r=lambda e, f: e[u] * f[u] / 10 * dx,
+    )
+    solution = ebm.solve(model, np.linspace(0, 0.2, 11))
+    assert solution.dissipated.sum() > 1e-4 * solution.energy[0]
+    assert solution.stats["iterations"] < 60

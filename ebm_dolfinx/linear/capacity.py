@@ -11,6 +11,7 @@ import numpy as np
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.memory import memory, ranks_on_node
+from ebm_dolfinx.linear.splitting import is_wave
 from ebm_dolfinx.system.layout import Layout
 from ebm_dolfinx.system.protocol import Points, System
 
@@ -69,7 +70,7 @@ def prefers_multigrid(system: System, k: int, adaptive: bool, by_time: bool) -> 
     layout = system.layout
     if _is_small(layout):
         return False
-    size = _size(system, k)
+    size = _size(system, k, adaptive)
     if not _fits(layout, size):
         return True
     if not (by_time and any(block.spaces for block in layout.blocks)):
@@ -130,7 +131,7 @@ def _multigrid_time(layout: Layout, size: _Size, k: int) -> float:
     return float(krylov * k * (_CYCLE * size.entries / layout.comm.size + _LATENCY))
 
 
-def _size(system: System, k: int) -> _Size:
+def _size(system: System, k: int, adaptive: bool = False) -> _Size:
     layout, operators = system.layout, system.operators()
     flows = [operators.gradient, *(operator for _, operator in operators.flows())]
     lengths = np.zeros(layout.local_size)
@@ -150,7 +151,7 @@ def _size(system: System, k: int) -> _Size:
         products = 2 * _PRODUCTS * entries**1.5
     else:
         numbers, products = _FILL * (count * entries) ** (2 / 3), _PRODUCTS * count * entries
-    is_exact = is_linear or (not operators.losses and layout.dimension < 3)
+    is_exact = is_linear or is_wave(layout, operators, not adaptive)
     # A pair of stages is one complex matrix, which PETSc gets as a real one of twice the size.
     pairs, real = divmod(k, 2) if is_exact else (0, 1)
     stored, made = (2, 4) if _is_frontal(layout) else (4, 8)

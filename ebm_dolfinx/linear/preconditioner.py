@@ -11,7 +11,7 @@ from ebm_dolfinx.linear.direct.elimination import Hint
 from ebm_dolfinx.linear.factorization import Factorization
 from ebm_dolfinx.linear.iterative import Iterative
 from ebm_dolfinx.linear.methods import Method, direct_methods, is_dense
-from ebm_dolfinx.linear.splitting import Splitting, second_pass, split
+from ebm_dolfinx.linear.splitting import Splitting, is_wave, second_pass, split
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.jacobian import Jacobian
 from ebm_dolfinx.system.layout import Layout
@@ -54,7 +54,8 @@ class Preconditioner:
     """Solves with I (x) B + tau A (x) C stage by stage, or with the whole Jacobian at once.
 
     Args:
-        single: Whether factors that are not `exact` may have single precision.
+        single: Whether steps are fixed and solved to the end, so that factors that are not `exact`
+            may have single precision.
 
     Attributes:
         whole: Whether it factorises the true Jacobian, rather than matrices of spatial size.
@@ -68,10 +69,9 @@ class Preconditioner:
     ):
         layout, k, matrix = slab.layout, slab.k, slab.scheme.matrix
         self.whole = whole and (is_dense(layout, k) or not slab.is_linear)
-        # A linear model keeps its factors for good, so exact ones repay their higher cost. So does
-        # a wave, on whose oscillating modes the splitting converges slowly, if the fill is light.
-        is_wave = not slab.operators.losses and layout.dimension < 3
-        self.exact = not iterative and (whole or slab.is_linear or k == 1 or is_wave)
+        # A linear model keeps its factors for good, so exact ones repay their higher cost.
+        pays = slab.is_linear or is_wave(layout, slab.operators, single)
+        self.exact = not iterative and (whole or k == 1 or pays)
         self._statistics, self._counts_price = slab.statistics, not (whole or iterative)
         if self.whole:
             self._splitting = Splitting(np.eye(k), matrix, np.eye(k), [slice(0, k)])

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.system.layout import Layout
+from ebm_dolfinx.system.protocol import Operators
 
 #: Entries closer in size than this count as equal, so that round-off does not pick the shear.
 _TIE = 1.001
@@ -18,6 +20,17 @@ class Splitting(NamedTuple):
     triangle: Array
     backward: Array
     blocks: list[slice]
+
+
+def is_wave(layout: Layout, operators: Operators, is_fixed: bool) -> bool:
+    """Whether exact factors pay, as any other splitting converges slowly on modes that oscillate.
+
+    They do if their fill is light: for a model without losses, and at a fixed step also for one in
+    which j passes energy between fields of the state.
+    """
+    kinds = [block.kind for block in layout.blocks if block.kind != "effort"]
+    exchanges = operators.j.by_effort is not None and len(kinds) > 1 and "z3" not in kinds
+    return layout.dimension < 3 and (not operators.losses or (is_fixed and exchanges))
 
 
 def split(matrix: Array, exact: bool) -> Splitting:
