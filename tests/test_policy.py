@@ -111,6 +111,8 @@ def test_round_off_is_kept_while_the_step_and_the_state_stay_near():
     assert noise.near(2.0, np.array([3.0, 1e-14])) is sample
     assert noise.near(9.0, np.array([5.0, 1e-16])) is None
     assert noise.near(1.0, np.array([0.5, 1e-16])) is None
+    noise.note(1.0, np.zeros(2), sample)
+    assert noise.near(1.0, np.zeros(2)) is None
 
 
 @given(order=st.integers(2, 8), scale=st.floats(1e-6, 1e3))

@@ -29,7 +29,8 @@ class KeptNoise:
 
     def near(self, tau: float, state: Array) -> Array | None:
         """The sample, if its slab was about as long, and its state had about these peaks."""
-        if not len(self._sample):
+        # From rest, the state says nothing of the size of x.
+        if not (len(self._sample) and state.any()):
             return None
         sizes = np.append(state[self._differential], tau)
         is_near = np.maximum(sizes, self._sizes) <= _STALE * np.minimum(sizes, self._sizes)

@@ -129,13 +129,18 @@ def differentiation(k: int, points: int) -> Array:
 @functools.lru_cache(maxsize=64)
 def extrapolation(k: int, ratio: float) -> Array:
     """Maps coefficients to those of the same polynomial on the next slab, `ratio` times as long."""
-    return np.asarray(_extrapolation_by_power(k).dot(ratio ** np.arange(k)))
+    return np.asarray(_taylor_terms(k, 1.0).dot(ratio ** np.arange(k)))
+
+
+def restriction(k: int, ratio: float) -> Array:
+    """The same for a slab from the same start."""
+    return np.asarray(_taylor_terms(k, 0.0).dot(ratio ** np.arange(k)))
 
 
 @functools.cache
-def _extrapolation_by_power(k: int) -> Array:
-    """The terms of Taylor's series at the slab's end, along the last axis."""
+def _taylor_terms(k: int, node: float) -> Array:
+    """Of the series at this node, along the last axis."""
     rule, series = gauss(k, k), np.diag(np.sqrt(2 * np.arange(k) + 1))
-    slopes = [legendre.legval(1.0, legendre.legder(series, m, 2)) for m in range(k)]
+    slopes = [legendre.legval(2 * node - 1, legendre.legder(series, m, 2)) for m in range(k)]
     powers = [rule.moments @ rule.nodes**m / math.factorial(m) for m in range(k)]
     return np.einsum("mi,mj->ijm", powers, slopes, order="C")

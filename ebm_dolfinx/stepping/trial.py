@@ -5,12 +5,14 @@ import math
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.convergence import Ledger
 from ebm_dolfinx.nonlinear.norm import Allowed
 from ebm_dolfinx.nonlinear.predictor import Predictor
 from ebm_dolfinx.nonlinear.solver import Attempt, SlabSolver
+from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.boundary import fit_data
 from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
@@ -74,6 +76,7 @@ class Trial:
         self.sizes = self.slab.layout.peaks(state)[0]
         self.solver.note_start(self.sizes)
         self._gradient: Array | None = None
+        self._near: tuple[float, Array] | None = None
         self._at_rest = start.at_rest(self.slab.system, state, self.slab.k)
 
     def gradient(self) -> Array:
@@ -93,13 +96,12 @@ class Trial:
     ) -> tuple[Array, Attempt]:
         """The slab up to `t_end`, or `SlabFailure`. See `Attempt` and `fit_data`."""
         self._begin(t_end, spacing)
-        if not self.solver.is_direct:
-            guess = self.predictor.guess(self.slab.tau, self._at_rest)
-        else:
-            # Zero spares products, but the solve's round-off in whole efforts would cost mass.
-            guess = self._at_rest * bool(self.slab.conservation)
-        attempt = Attempt([guess, self._at_rest], allowed, self._balance, may_give_up=may_give_up)
+        attempt = Attempt(self._guesses(), allowed, self._balance, may_give_up=may_give_up)
         return self.solver.solve(attempt), attempt
+
+    def guess_from(self, x: Array) -> None:
+        """The slab that was solved last is nearly right: another try begins with its first part."""
+        self._near = self.slab.tau, x
 
     def solve_by_continuation(self, t_end: float, failure: SlabFailure) -> Array:
         """Solve ever longer slabs, each as the guess for the next. Raises `failure` if in vain."""
@@ -169,6 +171,16 @@ class Trial:
         )
         slab.begin(t, tau, self.state, prescribed)
         slab.t_end = t_end
+
+    def _guesses(self) -> list[Array]:
+        slab, near, self._near = self.slab, self._near, None
+        if self.solver.is_direct:
+            # Zero spares products, but the solve's round-off in whole efforts would cost mass.
+            return [self._at_rest * bool(slab.conservation), self._at_rest]
+        guesses = [self.predictor.guess(slab.tau, self._at_rest), self._at_rest]
+        if near is None:
+            return guesses
+        return [combined(tables.restriction(slab.k, slab.tau / near[0]), near[1]), *guesses]
 
     def _solve_again(self, x: Array, verify: bool) -> Array:
         return self.solver.solve(Attempt([x, self._at_rest], None, self._balance, True, verify))
