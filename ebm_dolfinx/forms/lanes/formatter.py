@@ -14,8 +14,9 @@ from ffcx.codegeneration.C.formatter import Formatter, math_table
 
 #: Up to this exponent, repeated products lose no more than a few units in the last place.
 _LARGEST_POWER = 8
-#: Inner loops with at most this many statements in all are unrolled. More only slow the compiler.
-_UNROLLED_STATEMENTS = 120
+#: Loops that run at most this many statements are unrolled, so that the points of a cheap rule
+#: hide each other's latency. More only slow the compiler.
+_UNROLLED_STATEMENTS = 600
 #: The kernel's arguments that differ between points in time.
 _OF_A_POINT = frozenset({"A", "w", "c"})
 
@@ -66,8 +67,7 @@ class LaneFormatter:
     def _loop(self, node: Any) -> str:
         index, begin, end = map(self._scalar, (node.index, node.begin, node.end))
         body, count = self._statement(node.body), int(end) - int(begin)
-        unrolls = "for (" not in body and count * body.count(";") <= _UNROLLED_STATEMENTS
-        hint = f"#pragma GCC unroll {count if unrolls else 1}\n"
+        hint = f"#pragma GCC unroll {count if _runs(node) <= _UNROLLED_STATEMENTS else 1}\n"
         return f"{hint}for (int {index} = {begin}; {index} < {end}; ++{index}) {{\n{body}}}\n"
 
     def _array(self, node: Any) -> str:
@@ -184,6 +184,15 @@ def _walk(node: Any) -> Iterator[Any]:
     while waiting:
         yield waiting[-1]
         waiting += _children(waiting.pop())
+
+
+def _runs(node: Any) -> int:
+    """How many statements it executes."""
+    if isinstance(node, nodes.ForRange):
+        return int(node.end.value - node.begin.value) * _runs(node.body)
+    if isinstance(node, nodes.StatementList | nodes.Section):
+        return sum(map(_runs, _children(node)))
+    return 1
 
 
 def _flattened(node: Any) -> list[Any]:
