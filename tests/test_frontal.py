@@ -273,16 +273,18 @@ def test_without_a_pivoting_lu_the_message_says_so(monkeypatch):
             grid.error(factors, {(0, 0): grid.definite(), (1, 1): grid.laplacian()})
 
 
-def test_patterns_sum_repeated_entries_and_products_take_any_number_of_rows():
+@pytest.mark.parametrize(("size", "entries"), [(30, 200), (130, 10000)])
+def test_patterns_sum_repeated_entries_and_products_take_any_number_of_rows(size, entries):
     rng = np.random.default_rng(0)
-    rows, columns = rng.integers(-1, 30, (2, 3, 200))
-    values, inside = rng.normal(size=(3, 200)), (rows >= 0) & (columns >= 0)
-    expected = np.zeros((30, 30))
+    given, places = rng.integers(0, size + 1, (2, 3, entries)), rng.permutation(size + 1) - 1
+    rows, columns = places[given]
+    values, inside = rng.normal(size=(3, entries)), (rows >= 0) & (columns >= 0)
+    expected = np.zeros((size, size))
     np.add.at(expected, (rows[inside], columns[inside]), values[inside])
-    matrix = Pattern(30, rows, columns).filled(values)
+    matrix = Pattern(size, [(*indices, places, places) for indices in zip(*given)]).filled(values)
     assert matrix.has_canonical_format
     for count in range(1, 11):
-        vectors = rng.normal(size=(30, count)).T
+        vectors = rng.normal(size=(size, count)).T
         assert product(matrix, vectors) == pytest.approx(vectors @ expected.T, abs=1e-13)
 
 

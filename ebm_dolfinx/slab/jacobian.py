@@ -117,7 +117,9 @@ class Jacobian:
         rows, columns = [s.rows for s in slopes], [s.columns for s in slopes]
         known = _patterns.setdefault(self.layout, {})
         if by_state not in known or not are_equal(known[by_state][0], rows + columns):
-            known[by_state] = rows + columns, Pattern(size, rows, columns)
+            same = np.arange(size, dtype=np.int32)
+            lists = [(*indices, same, same) for indices in zip(rows, columns)]
+            known[by_state] = rows + columns, Pattern(size, lists)
         return known[by_state][1].filled([slope.values[0] for slope in slopes])
 
     @functools.cached_property

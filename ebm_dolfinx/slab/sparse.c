@@ -1,39 +1,65 @@
 /* Matrices in compressed rows: their pattern and their sums, from loose entries. */
 
-#include <string.h>
+#include <stdlib.h>
 
 /* interface */
-int merge(int size, int count, const int *rows, const int *columns, int *start, int *merged,
-          int *slots, int *work);
+void count_rows(int count, const int *rows, const int *columns, const int *row_of,
+                const int *column_of, int *lengths);
+void fill_rows(int count, const int *rows, const int *columns, const int *row_of,
+               const int *column_of, int *next, int *by_row, int *places);
+void merge(int size, const int *end, int *by_row, int *start, int *merged, int *slot_of);
+void find_slots(int count, int *places, const int *slots, int spare);
 void add_at(int count, const int *slots, const double *values, double *sums);
 void add_complex_at(int count, const int *slots, const void *values, void *sums);
 /* interface */
 
-/* A stable counting sort of the entries in `from` by `key`. Leaves in `end` where each key ends. */
-static void sort_by(const int *key, int size, int count, const int *from, int *to, int *end) {
-  memset(end, 0, (size + 1) * sizeof(int));
-  for (int i = 0; i < count; i++) end[key[from[i]] + 1]++;
-  for (int i = 0; i < size; i++) end[i + 1] += end[i];
-  for (int i = 0; i < count; i++) to[end[key[from[i]]]++] = from[i];
+/* Up to this length a row is sorted by insertion, which gains from the order that it mostly has. */
+#define SHORT_ROW 100
+
+/* The two passes of a counting sort by rows, over one list. `row_of` and `column_of` give an
+   index its place, or a negative number to leave the entry out. */
+void count_rows(int count, const int *rows, const int *columns, const int *row_of,
+                const int *column_of, int *lengths) {
+  for (int e = 0; e < count; e++)
+    if (row_of[rows[e]] >= 0 && column_of[columns[e]] >= 0) lengths[row_of[rows[e]]]++;
 }
 
-/* Sorted rows without repetitions, and the slot of each entry. Returns the number of slots, which
-   is also the slot of entries with a negative index. `work` holds count + size + 1. */
-int merge(int size, int count, const int *rows, const int *columns, int *start, int *merged,
-          int *slots, int *work) {
-  int *order = work, *end = work + count, kept = 0, total = start[0] = 0;
-  for (int e = 0; e < count; e++)
-    if (rows[e] >= 0 && columns[e] >= 0) order[kept++] = e;
-  sort_by(columns, size, kept, order, merged, end);
-  sort_by(rows, size, kept, merged, order, end);
-  for (int row = 0, i = 0; row < size; start[++row] = total)
-    for (int last = -1; i < end[row]; i++) {
-      if (columns[order[i]] != last) merged[total++] = last = columns[order[i]];
-      slots[order[i]] = total - 1;
-    }
-  for (int e = 0; kept < count && e < count; e++)
-    if (rows[e] < 0 || columns[e] < 0) slots[e] = total;
-  return total;
+void fill_rows(int count, const int *rows, const int *columns, const int *row_of,
+               const int *column_of, int *next, int *by_row, int *places) {
+  for (int e = 0; e < count; e++) {
+    const int row = row_of[rows[e]], column = column_of[columns[e]];
+    places[e] = row >= 0 && column >= 0 ? next[row]++ : -1;
+    if (places[e] >= 0) by_row[places[e]] = column;
+  }
+}
+
+static int ascending(const void *a, const void *b) { return *(const int *)a - *(const int *)b; }
+
+static void sort(int *list, int length) {
+  if (length > SHORT_ROW) return qsort(list, length, sizeof(int), ascending);
+  for (int i = 1; i < length; i++) {
+    int held = list[i], j = i;
+    for (; j && list[j - 1] > held; j--) list[j] = list[j - 1];
+    list[j] = held;
+  }
+}
+
+/* Sorted rows without repetitions. Each column in `by_row` is replaced by its slot among them.
+   `slot_of` comes filled with -1. */
+void merge(int size, const int *end, int *by_row, int *start, int *merged, int *slot_of) {
+  for (int row = 0, first = 0, total = start[0] = 0; row < size; first = end[row++]) {
+    for (int e = first; e < end[row]; e++)
+      if (slot_of[by_row[e]] < start[row]) slot_of[by_row[e]] = total, merged[total++] = by_row[e];
+    sort(merged + start[row], total - start[row]);
+    for (int slot = start[row]; slot < total; slot++) slot_of[merged[slot]] = slot;
+    for (int e = first; e < end[row]; e++) by_row[e] = slot_of[by_row[e]];
+    start[row + 1] = total;
+  }
+}
+
+/* Turns places into slots. Entries that are left out get the `spare` one. */
+void find_slots(int count, int *places, const int *slots, int spare) {
+  for (int e = 0; e < count; e++) places[e] = places[e] < 0 ? spare : slots[places[e]];
 }
 
 void add_at(int count, const int *slots, const double *values, double *sums) {

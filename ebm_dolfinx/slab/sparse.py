@@ -53,21 +53,28 @@ def are_equal(first: Sequence[Indices], second: Sequence[Indices]) -> bool:
 class Pattern:
     """Where several lists of entries land in one square matrix. It needs `kernels()`.
 
-    Entries with a negative row or column are left out.
+    Args:
+        lists: For each, its rows and its columns, and then the place in the matrix of each row and
+            of each column. An entry with a negative place is left out.
     """
 
-    def __init__(self, size: int, rows: Sequence[Indices], columns: Sequence[Indices]):
+    def __init__(self, size: int, lists: Sequence[Sequence[Indices]]):
         native = kernels()
         assert native is not None
         self._native, self._size = native, size
-        none = np.zeros(0, np.int32)
-        indices = [np.concatenate([none, *lists], dtype=np.int32) for lists in (rows, columns)]
-        count = len(indices[0])
-        lengths = size + 1, count, count, count + size + 1
-        self._start, merged, slots, work = (np.empty(length, np.int32) for length in lengths)
-        total = native.call("merge", size, count, *indices, self._start, merged, slots, work)
-        self._columns = merged[:total].copy()
-        self._slots = np.split(slots, np.cumsum([len(part) for part in rows], dtype=int))[:-1]
+        lists = [[np.ascontiguousarray(array, np.int32) for array in each] for each in lists]
+        self._slots = [np.empty(len(each[0]), np.int32) for each in lists]
+        lengths, self._start = np.zeros(size, np.int32), np.empty(size + 1, np.int32)
+        for each in lists:
+            native.call("count_rows", len(each[0]), *each, lengths)
+        ends = np.cumsum(lengths, dtype=np.int32) - lengths
+        by_row, merged = (np.empty(lengths.sum(), np.int32) for _ in range(2))
+        for each, slots in zip(lists, self._slots):
+            native.call("fill_rows", len(slots), *each, ends, by_row, slots)
+        native.call("merge", size, ends, by_row, self._start, merged, np.full(size, -1, np.int32))
+        self._columns = merged[: self._start[-1]].copy()
+        for slots in self._slots:
+            native.call("find_slots", len(slots), slots, by_row, len(self._columns))
 
     def filled(self, values: Sequence[Any], dtype: type = float) -> Matrix:
         """The sum of the lists, with these values. All such matrices share their index arrays."""

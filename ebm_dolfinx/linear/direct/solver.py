@@ -132,9 +132,12 @@ class DirectSolver:
                 np.where(places < 0, -1, places + first).astype(np.int32)
                 for places in (self._row_of, self._column_of)
             )
-            rows = [row_of[copy].take(p.rows) for p in pieces for copy in p.copies[0]]
-            columns = [column_of[copy].take(p.columns) for p in pieces for copy in p.copies[1]]
-            self._pattern = Pattern(self._unknowns.size, rows, columns)
+            lists = [
+                (piece.rows, piece.columns, row_of[i], column_of[j])
+                for piece in pieces
+                for i, j in zip(*piece.copies)
+            ]
+            self._pattern = Pattern(self._unknowns.size, lists)
         self._indices = indices
         return self._pattern.filled([row for p in pieces for row in p.values], self._type)
 
