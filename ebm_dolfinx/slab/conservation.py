@@ -158,7 +158,8 @@ def _candidates(layout: Layout, constraints: Constraints | None) -> Array:
             for space in block.spaces():
                 own[space.places] = count + np.arange(len(space.places)) % space.width
                 count += space.width
-        else:
+        # In H(curl) or H(div), equal unknowns make no constant field.
+        elif is_separate or block.spaces is None or block.spaces()[0].is_nodal:
             width = 1 if is_separate else block.width
             own[:] = count + np.arange(block.size) % width
             count += width

@@ -48,10 +48,8 @@ class _Affine:
         self.by_effort = self._sum(((sign, op.by_effort) for sign, op in signed), size, False)
 
     def _sum(self, signed: Iterable[tuple[float, Matrix]], size: int, by_state: bool) -> Matrix:
-        matrix = sp.csr_array((size, size))
-        for sign, term in signed:
-            if term is not None:
-                matrix = matrix + sign * sp.csr_array(term)
+        terms = [sign * sp.csr_array(term) for sign, term in signed if term is not None]
+        matrix = sum(terms[1:], terms[0]) if terms else sp.csr_array((size, size))
         entries = matrix.tocoo(copy=False)
         self.slopes.append(Slope(by_state, entries.row, entries.col, entries.data[None]))
         return matrix.toarray("F") if self.is_dense else matrix
