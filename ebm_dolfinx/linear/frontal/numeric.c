@@ -54,7 +54,7 @@ void divide(int count, const int *start, const int *rows, void *values, const in
 /* Larger multipliers than this would cost too many digits, so their pivot has to wait. */
 #define LARGEST_GROWTH 30
 /* Below this many products, a call of BLAS costs more than it saves. */
-#define BLAS_WORK 2000
+#define BLAS_WORK 20000
 /* Columns in one call of BLAS, which wastes the half of a square above the diagonal. */
 #define BLAS_WIDTH 96
 /* Rows that land in unbroken runs of this mean length are worth adding as vectors. */
