@@ -117,8 +117,8 @@ class BoundedSlab(Slab):
     def pointwise(self, points: Points) -> Array:
         return self._free(super().pointwise(points))
 
-    def loads(self, rule: tables.Rule) -> Array:
-        return self._free(super().loads(rule))
+    def loads(self, rule: tables.Rule, weights: Array) -> Array:
+        return self._free(super().loads(rule, weights))
 
     def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0) -> Array:
         return self._free(super().round_off(x, jacobian, seed))

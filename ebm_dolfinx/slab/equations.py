@@ -228,12 +228,12 @@ class Slab:
             values += sign * term.values(points)
         return self._owned_rows(values)
 
-    def loads(self, rule: Rule) -> Array:
-        """The part of `pointwise` that depends on time alone, at the nodes of a rule."""
+    def loads(self, rule: Rule, weights: Array) -> Array:
+        """The part of `pointwise` that depends on time alone, summed over the nodes of a rule."""
         points = self._without_unknowns(rule)
-        values = np.zeros(points.state.shape)
+        values = np.zeros((len(weights), self.layout.local_size))
         for sign, term in self._forcing:
-            values += sign * term.values(points)
+            values = combined(weights, term.values(points), sign, values)
         return self._owned_rows(values)
 
     def jacobian(self, x: Array, frozen: bool) -> Jacobian:

@@ -135,8 +135,9 @@ def missed(
 
     def moments_by(rule: tables.Rule) -> Array:
         tests = np.array([rule.weights, rule.weights * (2 * rule.nodes - 1)])[:moments]
-        values = slab.loads(rule) if loads_alone else slab.pointwise(slab.points(rule, local))
-        return combined(tests, values)
+        if loads_alone:
+            return slab.loads(rule, tests)
+        return combined(tests, slab.pointwise(slab.points(rule, local)))
 
     found = sum(map(moments_by, tables.panels(slab.k, spacing / slab.tau, layout.global_size)))
     assert isinstance(found, np.ndarray)

@@ -107,7 +107,7 @@ class Tolerance:
         return Allowed(weights, _ITERATION_FRACTION**2 * rtol)
 
     def believes(self, end: Array, error: float) -> bool:
-        """Whether a slab with this local end, and an error of so many tolerances, is about right."""
+        """Whether a slab with this local end and so many tolerances of error is about right."""
         sizes = np.maximum(self._history, self._layout.peaks(end)[0])
         is_small = error * (self._atol + self._rtol * sizes) < _CREDIT * sizes
         return bool(is_small[self._layout.differential_groups].any())
