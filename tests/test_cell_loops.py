@@ -216,6 +216,32 @@ def test_both_loops_agree_with_dolfinx(case, lanes, monkeypatch):
     assert min(lanes) > 1
 
 
+@pytest.mark.parallel
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("kind", ["edges", "faces", "mixed"])
+def test_oriented_elements_agree_with_dolfinx(kind, lanes, monkeypatch):
+    """The field, its rate, a second field and a parameter are all turned."""
+    cell = CELLS.quadrilateral if kind == "faces" else CELLS.tetrahedron
+    if kind == "faces":
+        domain, element = mesh.create_unit_square(WORLD, 2, 1, cell, partitioner=dealt), ("RTCF", 2)
+    else:
+        domain, element = mesh.create_unit_cube(WORLD, 2, 1, 1, cell), ("N1curl", 2)
+    second = element[0], 1
+    if kind == "mixed":
+        parts = [basix.ufl.element(family, cell.name, 1) for family in ("RT", "Lagrange")]
+        element = basix.ufl.mixed_element(parts)
+    bench = Bench(domain, element, second)
+    weight = fem.Function(bench.p.function_space)
+    weight.x.array[:] = np.cos(np.arange(len(weight.x.array)))
+    density = inner(bench.u, bench.rate) * inner(bench.u, bench.u) * inner(bench.p, weight)
+    bench.compile(density * dx(degree=2), ranks=(0, 1)).compare()
+    assert set(lanes) == {1}
+    lower_thresholds(monkeypatch)
+    weight.x.array[::2] = 1.0
+    bench.compare()
+    assert lanes[-1] > 1
+
+
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("cells", [1, 2, 7, 8, 9, 16, 17])
 def test_any_number_of_cells(cells, lanes, monkeypatch):

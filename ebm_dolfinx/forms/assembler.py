@@ -11,6 +11,7 @@ from ebm_dolfinx.forms.cell_loop import NUMBER, CellLoop, Field, cell_count, is_
 from ebm_dolfinx.forms.compiler import CompiledForm
 from ebm_dolfinx.forms.entities import Piece
 from ebm_dolfinx.forms.kernel_loop import Loops
+from ebm_dolfinx.forms.orientation import Orientation
 from ebm_dolfinx.forms.symbolic import Degree
 from ebm_dolfinx.forms.workspace import Workspace
 from ebm_dolfinx.system.protocol import Points
@@ -20,6 +21,8 @@ _VALUES_FOR_LANES = 5000
 
 #: A Constant in a form, and its flat values at given times.
 Inputs = tuple[Any, Callable[[Array], Array]] | None
+#: How a cell loop reads or writes a field, and what must turn its values first.
+_Source = tuple[Field, Orientation | None]
 
 
 def fill_constants(table: Array, constants: Any, clock: Any, times: Array, inputs: Inputs) -> None:
@@ -52,7 +55,7 @@ class Assembler:
     """Assembles a compiled form whose rows are a block, or a functional if `row` is None.
 
     DOLFINx would pack the coefficients and walk the mesh once for each point, which costs more
-    than a low-order kernel. It is left the facets, submeshes and oriented elements.
+    than a low-order kernel. It is left the facets and submeshes.
     """
 
     def __init__(self, form: CompiledForm, row: int | None, workspace: Workspace, loops: Loops):
@@ -85,8 +88,7 @@ class _PieceLoop:
         self._piece, self._row, self._workspace, self._loops = piece, row, workspace, loops
         self._constants = piece.form.constants()
         self._constant_size = sum(constant.value.size for constant in self._constants)
-        slots = enumerate(map(workspace.slots.get, piece.coefficients))
-        self._unknowns = [(i, slot.by_state) for i, slot in slots if slot is not None]
+        self._slots = [workspace.slots.get(function) for function in piece.coefficients]
         self.loop: CellLoop | None = None
 
     def add_to(self, values: Array, points: Points, inputs: Inputs) -> None:
@@ -94,18 +96,30 @@ class _PieceLoop:
             self.loop = self._create(inputs)
         table = np.empty((len(values), self._constant_size))
         fill_constants(table, self._constants, self._workspace.clock, points.times, inputs)
-        given = [(i, points.state if by_state else points.effort) for i, by_state in self._unknowns]
-        self.loop.add_to(values, table, given)
+        given = []
+        for i, (slot, turn) in enumerate(zip(self._slots, self._source_turns)):
+            if slot is not None:
+                rows = points.state if slot.by_state else points.effort
+                given.append((i, rows if turn is None else turn.on_cells(rows)))
+            elif turn is not None:
+                given.append((i, turn.on_cells(self._piece.coefficients[i].x.array[None])))
+        if (turn := self._target_turn) is None:
+            self.loop.add_to(values, table, given)
+        else:
+            tensors = np.zeros((len(values), turn.field.stride))
+            self.loop.add_to(tensors, table, given)
+            values += turn.assembled(tensors)
 
     def _create(self, inputs: Inputs) -> CellLoop:
-        piece, slots = self._piece, self._workspace.slots
-        target = NUMBER
+        piece, target, self._target_turn = self._piece, NUMBER, None
         if self._row is not None:
-            target = self._in_block(piece.form.arguments()[0].ufl_function_space(), self._row)
-        sources = [
-            self._in_block(f.function_space, slots[f].block) if f in slots else Field.of(f)
-            for f in piece.coefficients
+            space = piece.form.arguments()[0].ufl_function_space()
+            target, self._target_turn = self._in_block(space, self._row)
+        found = [
+            _of_parameter(f) if slot is None else self._in_block(f.function_space, slot.block)
+            for f, slot in zip(piece.coefficients, self._slots)
         ]
+        sources, self._source_turns = [field for field, _ in found], [turn for _, turn in found]
         per_cell = max(field.nodes * field.width for field in (target, *sources))
         is_large = cell_count(piece) * per_cell >= _VALUES_FOR_LANES
         return CellLoop(piece, target, sources, self._loops, is_large and self._recurs(inputs))
@@ -119,10 +133,13 @@ class _PieceLoop:
             or Degree(dict.fromkeys(self._workspace.slots, 1)).of_form(self._piece.form) > 1
         )
 
-    def _in_block(self, space: fem.FunctionSpace, block: int) -> Field:
+    def _in_block(self, space: fem.FunctionSpace, block: int) -> _Source:
         layout = self._workspace.layout
+        if space.element.needs_dof_transformations:
+            turn = Orientation(space, layout.indices(block), layout.local_size)
+            return turn.field, turn
         owned = layout.owned[block]
-        return Field(
+        field = Field(
             space.dofmap.list,
             space.dofmap.bs,
             stride=layout.local_size,
@@ -130,3 +147,12 @@ class _PieceLoop:
             owned=owned.stop - owned.start,
             ghost_shift=layout.ghosted[block].start - owned.stop,
         )
+        return field, None
+
+
+def _of_parameter(function: fem.Function) -> _Source:
+    space, size = function.function_space, len(function.x.array)
+    if not space.element.needs_dof_transformations:
+        return Field.of(function), None
+    turn = Orientation(space, np.arange(size), size)
+    return turn.field._replace(stride=0), turn

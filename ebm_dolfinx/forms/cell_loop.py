@@ -56,14 +56,22 @@ NUMBER = Field(None, 1)
 
 
 def is_plain(piece: Piece) -> bool:
-    """Whether a `CellLoop` serves. DOLFINx is left the facets, submeshes and oriented elements."""
-    spaces = [f.ufl_function_space() for f in (*piece.coefficients, *piece.form.arguments())]
+    """Whether a `CellLoop` serves. DOLFINx is left the facets and submeshes."""
+    spaces = _spaces(piece)
     return (
         all(integral.integral_type() == "cell" for integral in piece.form.integrals())
         and all(V.mesh.topology._cpp_object is piece.mesh.topology._cpp_object for V in spaces)
-        and not any(V.element.needs_dof_transformations for V in spaces)
         and sum(V.element.space_dimension for V in spaces) <= _LARGEST_CELL
     )
+
+
+def is_oriented(piece: Piece) -> bool:
+    """Whether a `CellLoop` needs some of its values in each cell's own orientation."""
+    return any(V.element.needs_dof_transformations for V in _spaces(piece))
+
+
+def _spaces(piece: Piece) -> list[fem.FunctionSpace]:
+    return [f.ufl_function_space() for f in (*piece.coefficients, *piece.form.arguments())]
 
 
 def cell_count(piece: Piece) -> int:
