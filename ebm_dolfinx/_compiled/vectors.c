@@ -51,8 +51,23 @@ TWIN(group_peaks) {
   return peaks.object;
 }
 
-/* So many columns of all rows stay in the first cache. */
-#define STRETCH 256
+/* The sums for so many columns stay in registers. */
+#define STRETCH 16
+
+static inline __attribute__((always_inline)) void combine(
+    int count, npy_intp first, Table table, double factor, Table rows, Table base, Table sums) {
+  for (npy_intp i = 0, width = rows.width; i < table.rows; i++) {
+    double sum[STRETCH] = {0};
+    for (npy_intp j = 0; j < rows.rows; j++) {
+      const double weight = factor * table.at[i * table.width + j];
+      for (int n = 0; n < count; n++) sum[n] += weight * rows.at[j * width + first + n];
+    }
+    const npy_intp own = (base.size > width) * i * width + first;
+    if (base.object)
+      for (int n = 0; n < count; n++) sum[n] += base.at[own + n];
+    for (int n = 0; n < count; n++) sums.at[i * width + first + n] = sum[n];
+  }
+}
 
 TWIN(combined) {
   Table table = next_table(call), rows = next_table(call), base = {0};
@@ -63,19 +78,10 @@ TWIN(combined) {
   require(call, !base.object || base.size == width || base.size == table.rows * width);
   int is_flat = PyArray_NDIM((PyArrayObject *)table.object) == 1;
   Table sums = is_flat ? new_vector(call, width) : new_table(call, table.rows, width);
-  for (npy_intp first = 0; first < width; first += STRETCH)
-    for (npy_intp i = 0, count = Py_MIN(STRETCH, width - first); i < table.rows; i++) {
-      double *restrict sum = sums.at + i * width + first;
-      memset(sum, 0, count * sizeof(double));
-      for (npy_intp j = 0; j < rows.rows; j++) {
-        const double weight = factor * table.at[i * table.width + j];
-        const double *row = rows.at + j * width + first;
-        for (npy_intp n = 0; n < count; n++) sum[n] += weight * row[n];
-      }
-      if (!base.object) continue;
-      const double *own = base.at + (base.size > width) * i * width + first;
-      for (npy_intp n = 0; n < count; n++) sum[n] += own[n];
-    }
+  npy_intp first = 0;
+  for (; first + STRETCH <= width; first += STRETCH)
+    combine(STRETCH, first, table, factor, rows, base, sums);
+  combine(width - first, first, table, factor, rows, base, sums);
   return sums.object;
 }
 
@@ -114,7 +120,9 @@ static void multiply(npy_intp rows, const int32_t *start, const int32_t *columns
                      const double *values, const double *x, double *y) {
   for (npy_intp row = 0; row < rows; row++) {
     double sum = 0;
-    for (int e = start[row]; e < start[row + 1]; e++) sum += values[e] * x[columns[e]];
+#pragma GCC unroll 4
+    for (npy_intp e = start[row], end = start[row + 1]; e < end; e++)
+      sum += values[e] * x[columns[e]];
     y[row] = sum;
   }
 }
@@ -131,7 +139,9 @@ static void multiply_bundles(npy_intp rows, npy_intp width, const int32_t *start
     bundles[i] = (bundle){from[0][i], from[1][i], from[2][i], from[3][i]};
   for (npy_intp row = 0; row < rows; row++) {
     bundle sum = {0};
-    for (int e = start[row]; e < start[row + 1]; e++) sum += values[e] * bundles[columns[e]];
+#pragma GCC unroll 4
+    for (npy_intp e = start[row], end = start[row + 1]; e < end; e++)
+      sum += values[e] * bundles[columns[e]];
     for (int q = 0; q < TOGETHER; q++) to[q][row] = sum[q];
   }
 }
