@@ -17,6 +17,7 @@ from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of
 from ebm_dolfinx.linear.progress import Progress
+from ebm_dolfinx.linear.sizes import NO_SIZE, Sizes
 from ebm_dolfinx.linear.splitting import mean_eigenvalue
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -38,10 +39,6 @@ _MAX_MULTIGRID_ITERATIONS = 500
 _EXACT = 1e-9
 #: Factors that are worse than this need a Krylov method around them to give a Newton correction.
 _NEEDS_KRYLOV = 1e-3
-#: A size below this is only the floor of a field at rest.
-_AT_REST = 1e-100
-#: Dividing by a size below this could overflow.
-_NO_SIZE = 1e-250
 
 
 class LinearSolver:
@@ -76,7 +73,7 @@ class LinearSolver:
         self._last_resort: Preconditioner | None
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
-        self._floors, self._floors_for = np.zeros(len(layout.group_names)), (np.nan, np.nan)
+        self._group_sizes = Sizes(slab)
         self._shape = (slab.k, layout.size)
 
         sizes = [(slab.k * layout.size, None)] * 2
@@ -232,7 +229,9 @@ class LinearSolver:
             ksp.setTolerances(rtol=rtol or _CHORD_RTOL)
         krylov = rtol is not None or not self._chooses_type
         if krylov and sizes is not None and self._assembly is None:
-            self._sizes = self._filled(sizes, rhs)[self._slab.layout.group]
+            assert self.jacobian is not None
+            solver = self.jacobian, preconditioner.apply, self._iterative
+            self._sizes = self._group_sizes.filled(sizes, rhs, *solver)[self._slab.layout.group]
         with self._slab.statistics.phases["linear_solve"]:
             self._rhs.array_w[:] = rhs.ravel()
             ksp.solve(self._rhs, self._solution)
@@ -320,7 +319,7 @@ class LinearSolver:
             return stage_solve(inverse, self._dual, self._eigenvector, rhs)
         if self._iterative:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
-            sizes, rtol = 1 / np.maximum(largest, _NO_SIZE), _ESTIMATE_RTOL
+            sizes, rtol = 1 / np.maximum(largest, NO_SIZE), _ESTIMATE_RTOL
         return combined(self._dual, self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
 
     def _times_b(self, jacobian: Jacobian, rates: Array) -> Array:
@@ -362,36 +361,6 @@ class LinearSolver:
         for preconditioner in (self._usual, self._last_resort):
             if preconditioner is not None:
                 preconditioner.close()
-
-    def _filled(self, sizes: Array, rhs: Array) -> Array:
-        """A field that starts from rest takes its size from the correction."""
-        if (sizes <= _AT_REST).any():
-            found = self._slab.layout.peaks(self.preconditioner.apply(rhs))[0]
-            sizes = np.maximum(sizes, np.nan_to_num(found, posinf=0.0))
-        if self._iterative:
-            sizes = np.maximum(sizes, self._multiplier_sizes(sizes))
-        if (sizes <= _NO_SIZE).any():
-            sizes = np.where(sizes > _NO_SIZE, sizes, self._uncancelled(sizes))
-        # What still has no size does not feel the others, and stays zero.
-        return np.where(sizes > _NO_SIZE, sizes, 1.0)
-
-    def _multiplier_sizes(self, sizes: Array) -> Array:
-        """The multiplier of a null space is mostly zero: its round-off must not rule the norm."""
-        slab, layout = self._slab, self._slab.layout
-        is_multiplier = layout.separate_groups & ~layout.differential_groups
-        if is_multiplier.any() and self._floors_for != (slab.t, slab.tau):
-            self._floors = is_multiplier * self._uncancelled(sizes * ~is_multiplier)
-            self._floors_for = slab.t, slab.tau
-        return self._floors
-
-    def _uncancelled(self, sizes: Array) -> Array:
-        """How large each group would be if the terms from groups of these sizes did not cancel."""
-        layout = self._slab.layout
-        assert self.jacobian is not None
-        signs = np.random.default_rng(layout.comm.rank).choice([-1.0, 1.0], (2, *self._shape))
-        terms = self.jacobian.apply(signs[0] * sizes[layout.group])
-        found = layout.peaks(self.preconditioner.apply(signs[1] * terms))[0]
-        return np.asarray(np.nan_to_num(found, posinf=0.0))
 
     def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.jacobian is not None
