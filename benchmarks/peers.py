@@ -22,6 +22,8 @@ import ebm_dolfinx as ebm
 TARGETS = 1e-3, 1e-6
 #: Each side tries its tolerances in this order, until it is below the last target.
 TOLERANCES = 10.0 ** -np.arange(1, 12)
+#: The default, and the one to pass for a tight tolerance.
+DEGREES = 3, 4
 PANELS_IN_A_ROW = 5
 
 
@@ -58,15 +60,20 @@ def time_to(rows, target):
     return best
 
 
-def compare(name, peer, ours, theirs, reference, their_tolerances):
-    print(f"{name}\n  ours")
-    own = ladder(ours, reference, TOLERANCES)
-    print(f"  {peer}")
-    other = ladder(theirs, reference, their_tolerances)
+def compare(name, ours, theirs, reference):
+    ladders = {}
+    for degree in DEGREES:
+        print(f"{name}, degree {degree}")
+        run = functools.partial(ours, degree=degree)
+        ladders[f"degree {degree}"] = ladder(run, reference, TOLERANCES)
+    print(f"{name}, IDA")
+    other = ladder(theirs, reference, TOLERANCES[1:])
     for target in TARGETS:
-        a, b = time_to(own, target), time_to(other, target)
-        print(f"{name} to {target:.0e}: ours {a:.3g} s, {peer} {b:.3g} s, {b / a:.2f}x")
-    return {"ebm_dolfinx": own, peer: other}
+        peer = time_to(other, target)
+        own = {label: time_to(rows, target) for label, rows in ladders.items()}
+        ratios = "; ".join(f"{label} {s:.3g} s, {peer / s:.2f}x" for label, s in own.items())
+        print(f"{name} to {target:.0e}: IDA {peer:.3g} s; {ratios}")
+    return ladders | {"IDA": other}
 
 
 def draw(ladders):
@@ -82,7 +89,7 @@ def draw(ladders):
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     panels[0].set_ylabel("relative error")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig("results/peers.png", dpi=75)
 
 
@@ -116,7 +123,7 @@ def against_ida(name):
     if not stored.exists():
         stored.parent.mkdir(exist_ok=True)
         np.save(stored, ours(1e-8, degree=4))
-    ladders = compare(name, "IDA", ours, theirs, np.load(stored), TOLERANCES[1:])
+    ladders = compare(name, ours, theirs, np.load(stored))
     print(f"{name}: relative defect at most {max(defects):.0e}")
     return ladders
 
