@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from ebm_dolfinx._types import Array
-from ebm_dolfinx.forms.cell_loop import NUMBER, CellLoop, Field, cell_count, is_plain
+from ebm_dolfinx.forms.cell_loop import NUMBER, CellLoop, Field, cell_count, fits_a_loop
 from ebm_dolfinx.forms.compiler import CompiledForm
 from ebm_dolfinx.forms.entities import Piece
 from ebm_dolfinx.forms.kernel_loop import Loops
@@ -60,8 +60,8 @@ class Assembler:
 
     def __init__(self, form: CompiledForm, row: int | None, workspace: Workspace, loops: Loops):
         self._form, self._row, self._workspace = form, row, workspace
-        self._loops = [_PieceLoop(p, row, workspace, loops) for p in form.pieces if is_plain(p)]
-        self._others = [piece.compiled for piece in form.pieces if not is_plain(piece)]
+        self._loops = [_PieceLoop(p, row, workspace, loops) for p in form.pieces if fits_a_loop(p)]
+        self._others = [piece.compiled for piece in form.pieces if not fits_a_loop(piece)]
 
     def add_to(self, values: Array, points: Points, inputs: Inputs = None) -> None:
         """Add this rank's share to a local vector for each point, or to one number."""

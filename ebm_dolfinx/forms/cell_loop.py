@@ -55,7 +55,7 @@ class Field(NamedTuple):
 NUMBER = Field(None, 1)
 
 
-def is_plain(piece: Piece) -> bool:
+def fits_a_loop(piece: Piece) -> bool:
     """Whether a `CellLoop` serves. DOLFINx is left the facets and submeshes."""
     spaces = _spaces(piece)
     return (
@@ -65,9 +65,10 @@ def is_plain(piece: Piece) -> bool:
     )
 
 
-def is_oriented(piece: Piece) -> bool:
-    """Whether a `CellLoop` needs some of its values in each cell's own orientation."""
-    return any(V.element.needs_dof_transformations for V in _spaces(piece))
+def is_plain(piece: Piece) -> bool:
+    """Whether it does so with no `Orientation` around it."""
+    is_oriented = any(V.element.needs_dof_transformations for V in _spaces(piece))
+    return fits_a_loop(piece) and not is_oriented
 
 
 def _spaces(piece: Piece) -> list[fem.FunctionSpace]:

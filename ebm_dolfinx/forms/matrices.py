@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dolfinx import cpp, fem
 
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.forms.cell_loop import CellLoop, Field, cell_count, is_oriented, is_plain
+from ebm_dolfinx.forms.cell_loop import CellLoop, Field, cell_count, is_plain
 from ebm_dolfinx.forms.entities import Piece, integrals
 from ebm_dolfinx.forms.kernel_loop import Loops
 
@@ -33,7 +33,7 @@ def matrix_assembler(
     """The faster of the two that serves these pieces of a form on these two spaces."""
     per_cell = math.prod(V.element.space_dimension for V in spaces)
     if (
-        all(is_plain(piece) and not is_oriented(piece) for piece in pieces)
+        all(map(is_plain, pieces))
         and per_cell <= _LARGEST_ELEMENT_MATRIX
         and per_cell * len(spaces[0].dofmap.list) <= np.iinfo(np.int32).max
     ):
