@@ -304,3 +304,18 @@ def test_event_in_a_model_that_rests_on_a_bound(folder, rtol):
     assert ebm.load_solution(folder / "run.ebm", build())("z1", sol.t[-1]) == pytest.approx(
         model.z1
     )
+
+
+@pytest.mark.parametrize("level", [1e-7, 1e-5])
+def test_early_event_from_rest_is_held_to_the_size_that_the_field_has_there(level):
+    def run(end, **options):
+        u = function(square(12))
+        x = ufl.SpatialCoordinate(u.function_space.mesh)[0]
+        model = heat(u, "z2", ports={"source": ebm.Port(lambda s, f: s * x * f[u] * dx, np.sin)})
+        until = {"level": (level - u) * dx} if end == 3 else None
+        return ebm.solve(model, [0, end], until=until, **options).t[-1], u
+
+    t, u = run(3, rtol=1e-9)
+    assert 1 - np.cos(t) == pytest.approx(2 * level, rel=1e-5)
+    _, expected = run(t, rtol=1e-12, degree=5)
+    assert distance(u, expected) < 3e-9 * peak(expected.x.array)

@@ -228,14 +228,6 @@ def retried():
     return spinodal([0, 2], rtol=1e-5, first_step=2.0, callback=lambda step: True)
 
 
-def from_rest():
-    u = function(square(12))
-    source = ebm.Port(
-        lambda s, phi: s * ufl.SpatialCoordinate(u.function_space.mesh)[0] * phi[u] * dx, np.sin
-    )
-    return ebm.solve(heat(u, "z2", ports={"source": source}), [0, 3], rtol=1e-6).stats
-
-
 def singular():
     model, _ = reproduce_paper.doubly_nonlinear(1.5, 3, 50)
     return ebm.solve(model, np.linspace(0, 0.1, 61), degree=2).stats
@@ -255,7 +247,6 @@ def below_round_off():
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
         ("nonlinear.renewal._ADAPTED_STEP_RATIO", 1.5, accurate, "factorizations"),
         ("stepping.trial.Trial.guess_from", lambda *_: None, retried, "iterations"),
-        ("stepping.tolerance._CREDIT", 0, from_rest, "steps"),
         ("stepping.adaptive.NOISE_MARGIN", 0, below_round_off, "steps"),
     ],
 )

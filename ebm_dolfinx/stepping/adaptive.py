@@ -160,8 +160,7 @@ class AdaptiveSteps:
         if damping is not None and advance is not None and not damping.permits(advance.entry):
             damping.lower_to(self._harmless_damping)
             is_redone = True
-        is_believed = (advance is None or is_redone) and tolerance.believes(error.end, error.size)
-        if is_believed:
+        if (advance is None or is_redone) and tolerance.believes(error.end, error.size):
             trial.guess_from(x)
         if is_redone:
             return self._attempt(t_end)
@@ -173,7 +172,7 @@ class AdaptiveSteps:
             if self._events is not None:
                 self._events.accept()
         else:
-            tolerance.foresee(error.end, is_believed)
+            tolerance.foresee(error.end)
         return advance, attempt, error
 
     def _error(self, x: Array, attempt: Attempt) -> _Error:

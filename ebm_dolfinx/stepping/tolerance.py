@@ -14,8 +14,8 @@ from ebm_dolfinx.system.protocol import System
 
 #: No error below this fraction of a field can be told from round-off.
 _LEAST_RTOL = 20 * EPSILON
-#: A rejected slab is believed if its error is below this fraction of the fields. Any other may be
-#: a spurious root, and counts for only this fraction of their size.
+#: A rejected slab may be far off, or lie beyond an event that ends the run. So it counts for only
+#: this fraction of a field's size, and as a guess only if its error is below this fraction.
 _CREDIT = 0.01
 #: A field that exceeds its past by this factor within one slab is growing from nothing.
 _GROWTH = 1.5
@@ -112,10 +112,9 @@ class Tolerance:
         is_small = error * (self._atol + self._rtol * sizes) < _CREDIT * sizes
         return bool(is_small[self._layout.differential_groups].any())
 
-    def foresee(self, end: Array, is_believed: bool) -> None:
+    def foresee(self, end: Array) -> None:
         """A slab with this local end has been rejected."""
-        credit = 1.0 if is_believed else _CREDIT
-        self.foreseen = np.maximum(self.foreseen, credit * self._layout.peaks(end)[0])
+        self.foreseen = np.maximum(self.foreseen, _CREDIT * self._layout.peaks(end)[0])
 
     def accept(self, error: Array, cause: str) -> None:
         """Note the owned error of an accepted slab, and why it might exceed the tolerance."""
