@@ -35,7 +35,7 @@ _ROOM = 2.0
 _WAITING = 2
 #: What the C code returns for lack of memory.
 _NO_MEMORY = -2
-#: So many vectors share a pass over factors of doubles, as in bundles.h.
+#: So many vectors share a pass over real factors, as in bundles.h.
 _BUNDLE = 4
 _TYPES: dict[str, Any] = {"s": np.float32, "d": np.float64, "z": np.complex128}
 
@@ -95,7 +95,8 @@ class FrontalFactors:
         left = native.call("factor", self._interior, *arguments, sides, room)
         if self._has_failed(left, left < 0) or not self._factor_interface(left, sides):
             return False
-        self._x = np.empty(len(tree.unknowns), matrix.dtype)
+        self._bundles = _aligned(len(tree.unknowns))
+        self._x = self._bundles.ravel().view(matrix.dtype)[: len(tree.unknowns)]
         self._rows, self._columns, self._vector = map(native.pointer, (*scales, self._x))
         self._owned = native.pointer(self._places)
         return True
@@ -103,37 +104,36 @@ class FrontalFactors:
     def solve(self, rhs: Any) -> Any:
         """Maps rows of owned vectors to others, with zeros where they are not active."""
         (ffi, lib), rhs = self._native, np.ascontiguousarray(rhs, self._x.dtype)
-        solution, together = np.zeros(rhs.shape, rhs.dtype), _BUNDLE if self._kind == "d" else 1
-        places = len(self._x), self._owned
+        solution, together = np.zeros(rhs.shape, rhs.dtype), 1 if self._kind == "z" else _BUNDLE
+        places, pointer = (len(self._x), self._owned), self._vector
         for first in range(0, len(rhs), together):
             source, target = rhs[first : first + together], solution[first : first + together]
+            given, found = ffi.from_buffer(source), ffi.from_buffer(target)
             if len(source) == 1:
-                lib.gather(*places, self._rows, ffi.from_buffer(source), self._vector)
-                self._sweep(self._x, self._vector, lib.forward, lib.backward)
-                lib.scatter(*places, self._columns, self._vector, ffi.from_buffer(target))
+                lib.gather(*places, self._rows, given, pointer)
+                self._sweep(self._x, lib.forward, lib.backward)
+                lib.scatter(*places, self._columns, pointer, found)
                 continue
-            x = _aligned(len(self._x))
-            vectors, given, found = map(self._native.pointer, (x, source, target))
-            lib.gather_bundle(*places, self._rows, given, *source.shape, vectors)
-            self._sweep(x, vectors, lib.forward_bundle, lib.backward_bundle)
-            lib.scatter_bundle(*places, self._columns, vectors, *source.shape, found)
+            lib.gather_bundle(*places, self._rows, given, *source.shape, pointer)
+            self._sweep(self._bundles, lib.forward_bundle, lib.backward_bundle, len(source))
+            lib.scatter_bundle(*places, self._columns, pointer, *source.shape, found)
         return solution
 
     def release(self) -> None:
         """Free the numbers, and keep the analysis."""
         self._kind, self._interior, self._interface = "", None, None
 
-    def _sweep(self, x: Any, pointer: Any, forward: Any, backward: Any) -> None:
+    def _sweep(self, x: Any, forward: Any, backward: Any, *count: int) -> None:
         """Solve in place, in the order of the tree."""
-        forward(self._interior, pointer)
+        forward(self._interior, self._vector, *count)
         if self._shared_size:
             shared = np.zeros((self._shared_size, *x.shape[1:]), x.dtype)
             shared[self._shared_places] = x[self._rest]
             self._comm.Allreduce(MPI.IN_PLACE, shared.view(float))
-            forward(self._interface, self._native.pointer(shared))
-            backward(self._interface, self._native.pointer(shared))
+            forward(self._interface, self._native.pointer(shared), *count)
+            backward(self._interface, self._native.pointer(shared), *count)
             x[self._rest] = shared[self._shared_places]
-        backward(self._interior, pointer)
+        backward(self._interior, self._vector, *count)
 
     def _has_failed(self, code: int, failed: bool) -> bool:
         refused, failed = largest(self._comm, np.array([code == _NO_MEMORY, failed], float))

@@ -183,11 +183,14 @@ static inline int strip_width(int row, int width) { return MIN(row + STRIP, widt
 /* Inverts a panel, and appends it to the factors. */
 static int store(factors *f, front *a, int first, int end) {
   int width = end - first, height = a->size - first;
-  int *shape = append(&f->shapes, (height + 4) * sizeof(int));
+  int padded = (height + STRIP - 1) / STRIP * STRIP;
+  int *shape = append(&f->shapes, (padded + 4) * sizeof(int));
   scalar *pivots = append(&f->pivots, width * sizeof(a->inverse[0]));
   if (!shape || !pivots) return 0;
-  shape[0] = shape[height + 3] = width, shape[1] = shape[height + 2] = height;
+  shape[0] = shape[padded + 3] = width, shape[1] = shape[padded + 2] = padded;
   memcpy(shape + 2, a->unknowns + first, height * sizeof(int));
+  /* The factor is zero in the rows that pad it, so any unknown will do there. */
+  for (int i = height; i < padded; i++) shape[2 + i] = shape[2 + i - height];
   memcpy(pivots, a->inverse, width * sizeof(a->inverse[0]));
   for (int side = 0; side < a->sides; side++) {
     for (int c = width - 1; c >= 0; c--) {

@@ -33,12 +33,12 @@ void gather(int count, const int *from, const double *scale, const void *source,
 void scatter(int count, const int *to, const double *scale, const void *x, void *target);
 void forward(const factors *f, void *x);
 void backward(const factors *f, void *x);
-void gather_bundle(int count, const int *from, const double *scale, const double *source,
+void gather_bundle(int count, const int *from, const double *scale, const void *source,
                    int vectors, int64_t length, void *x);
 void scatter_bundle(int count, const int *to, const double *scale, const void *x, int vectors,
-                    int64_t length, double *target);
-void forward_bundle(const factors *f, void *x);
-void backward_bundle(const factors *f, void *x);
+                    int64_t length, void *target);
+void forward_bundle(const factors *f, void *x, int vectors);
+void backward_bundle(const factors *f, void *x, int vectors);
 void sum_blocks(int size, const int *start, const int *columns, const void *values,
                 const int *groups, const double *probe, int count, double *tables);
 void sum_lines(int size, const int *start, const int *columns, const void *values,
@@ -112,8 +112,8 @@ typedef void gemm_t(char *, char *, blas_int *, blas_int *, blas_int *, scalar *
                     blas_int *, scalar *, blas_int *, scalar *, scalar *, blas_int *);
 
 /* For each panel, `shapes` has its width, height, unknowns, height and width, to be read from
-   either end. `pivots` has three diagonals of the inverse of D. `strips` has the identity less
-   the inverse of the panel's L, and the same for the transpose of U. */
+   either end. The height is padded to whole strips. `pivots` has three diagonals of the inverse of
+   D. `strips` has the identity less the inverse of the panel's L, and the same for U transposed. */
 struct factors {
   gemm_t *gemm;
   int sides;

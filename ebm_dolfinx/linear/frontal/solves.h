@@ -9,9 +9,6 @@
 #define WIDEN(stored) __builtin_convertvector(stored, lanes)
 #endif
 
-/* The factors are fetched this many bytes before their use: the processor stops at each page. */
-#define AHEAD 3072
-
 /* x = scale * source[from], with zero where `from` is negative. */
 void gather(int count, const int *from, const double *scale, const void *source, void *x) {
   for (int i = 0; i < count; i++)
@@ -49,10 +46,7 @@ void forward(const factors *f, void *vector) {
 #endif
       value change[STRIP];
       memcpy(change, &sum, sizeof(sum));
-      if (i + STRIP <= height)
-        for (int l = 0; l < STRIP; l++) x[unknowns[i + l]] -= change[l];
-      else
-        for (int l = 0; l < height - i; l++) x[unknowns[i + l]] -= change[l];
+      for (int l = 0; l < STRIP; l++) x[unknowns[i + l]] -= change[l];
     }
     value before = 0, here = x[unknowns[0]];
     for (int c = 0; c < width; c++, inverse += 3) {
@@ -65,10 +59,9 @@ void forward(const factors *f, void *vector) {
 }
 
 /* The entries of x in a strip, such that products with it sum to each part of the result. */
-static inline void read_strip(lanes *known, const value *x, const int *unknowns, int rows) {
+static inline void read_strip(lanes *known, const value *x, const int *unknowns) {
   for (int l = 0; l < STRIP; l++) {
-    /* The factor is zero in the rows that pad it, so any entry will do there. */
-    value entry = x[unknowns[MIN(l, rows - 1)]];
+    value entry = x[unknowns[l]];
 #ifdef COMPLEX
     known[0][2 * l] = known[1][2 * l + 1] = creal(entry);
     known[0][2 * l + 1] = -cimag(entry), known[1][2 * l] = cimag(entry);
@@ -88,12 +81,9 @@ void backward(const factors *f, void *vector) {
   unsigned mode = flush_denormals();
   for (; shape > begin; shape -= shape[-2] + 4) {
     const int width = shape[-1], height = shape[-2], *unknowns = shape - 2 - height;
-    for (int i = (height - 1) / STRIP * STRIP; i >= 0; i -= STRIP) {
+    for (int i = height - STRIP; i >= 0; i -= STRIP) {
       lanes known[PARTS] = {{0}};
-      if (i + STRIP <= height)
-        read_strip(known, x, unknowns + i, STRIP);
-      else
-        read_strip(known, x, unknowns + i, height - i);
+      read_strip(known, x, unknowns + i);
       for (int c = strip_width(i, width) - 1; c >= 0; c--) {
         lanes row = WIDEN(*--entry);
         for (int part = 0; part < PARTS; part++) sums[c][part] += row * known[part];
