@@ -97,9 +97,7 @@ class Preconditioner:
             if copies == 1:
                 self.shift, self._stage = float(table[0, 0]), factor
         self._slab, first = slab, self._factors[0]
-        # At a fixed step, the stages in turn with single precision are faster.
-        bundles = isinstance(first, Factorization) and first.may_bundle and not single
-        self.adapts = bundles and not self.exact
+        self.adapts = isinstance(first, Factorization) and first.may_bundle and not self.exact
         if self._counts_price:
             # Until there are factors to count: how nested dissection grows with the mesh.
             self.price = _CHEAP + layout.global_size ** (layout.dimension / 6) / 6
