@@ -87,9 +87,11 @@ def chord(
         is_enough = goal.is_enough(errors, weighted) and norm.confirms(x, residuals)
         if not is_enough and convergence.is_too_slow(errors, patience):
             return Outcome(best, step)
-        if is_enough and (closed := _closed_by_ledger(norm, goal, x, residual, step)) is not None:
-            equations.count_iteration()
-            return Outcome(Iterate(closed, residual), step, True)
+        if is_enough and goal.ledger is not None:
+            if (closed := _closed_by_ledger(norm, goal, x, residual, step)) is not None:
+                equations.count_iteration()
+                return Outcome(Iterate(closed, residual), step, True)
+            is_enough = False
         is_fast = len(errors) == 1 or errors[-1] < UNMIXED_RATE * errors[-2]
         new_residual: Array | None
         if ahead:
@@ -127,14 +129,15 @@ def _closed_by_ledger(
     norm: Norm, goal: Goal, x: Array, residual: Array, step: Correction
 ) -> Array | None:
     """The same with no further residual. The ledger gives only the change, so it hides no fault."""
-    if (ledger := goal.ledger) is None:
-        return None
+    ledger = goal.ledger
+    assert ledger is not None
     before, booked = norm.slab.tau * norm.power(x, residual), ledger(x)
 
     def defect(length: float) -> float:
         return before + (ledger(x + length * step.vector) - booked)
 
-    length = closing_length(defect, before, defect(1.0), goal.defect, _reach(step))
+    # Trying the last length costs nothing, since its entry is the one that is booked.
+    length = closing_length(defect, before, defect(1.0), goal.defect, _reach(step), may_trust=False)
     return None if length is None else x + length * step.vector
 
 

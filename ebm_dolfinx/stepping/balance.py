@@ -105,7 +105,7 @@ class Auditor:
         """The state or the model has changed."""
         self.round_off.measured = 0.0
 
-    def settle(self, x: Array, energy: float, solve_again: Resolve, is_users: bool) -> Booked:
+    def settle(self, first: Booked, energy: float, solve_again: Resolve, is_users: bool) -> Booked:
         """The slab as it goes to the user, given H at its start. `SlabFailure` if it must not.
 
         Args:
@@ -113,7 +113,7 @@ class Auditor:
         """
         points = self.projection.points
         try:
-            booked = _Audit(self, self._slab, x, energy, solve_again, is_users).result()
+            booked = _Audit(self, self._slab, first, energy, solve_again, is_users).result()
         except SlabFailure:
             self.projection.use(points)
             raise
@@ -128,7 +128,7 @@ class _Audit:
         self,
         auditor: Auditor,
         slab: Slab,
-        x: Array,
+        booked: Booked,
         energy: float,
         solve_again: Resolve,
         is_users: bool,
@@ -136,7 +136,7 @@ class _Audit:
         self._slab, self._energy, self._is_users = slab, energy, is_users
         self._projection, self._round_off = auditor.projection, auditor.round_off
         self._faults, self._solve_again = auditor.faults, solve_again
-        self._booked = book(slab, x, energy)
+        self._booked = booked
 
     def result(self) -> Booked:
         for remedy in (self._reenter, self._verify, self._refine, self._reweight, self._report):

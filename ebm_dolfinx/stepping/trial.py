@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ebm_dolfinx._compiled.vectors import combined
-from ebm_dolfinx._parallel import total_of
+from ebm_dolfinx._parallel import anywhere, total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.convergence import Ledger
 from ebm_dolfinx.nonlinear.norm import Allowed
@@ -18,7 +18,7 @@ from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.stepping import start
-from ebm_dolfinx.stepping.balance import Auditor, book
+from ebm_dolfinx.stepping.balance import Auditor, Booked, book
 from ebm_dolfinx.stepping.clock import shared_step
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
@@ -60,6 +60,7 @@ class Trial:
         self.origin, self.restarted, self._last_tau = 0.0, True, 0.0
         self.last_rates = self._earlier_rates = np.zeros(slab.layout.size)
         self.reaction = np.zeros(0)
+        self._closed: Booked | None = None
 
     def restart(self) -> None:
         self.restarted = True
@@ -132,7 +133,10 @@ class Trial:
         """The slab that was solved last, with its ledger entry. Or `SlabFailure`."""
         is_users = self.solver.snes.stops_by_users_rule
         slab = self.slab
-        booked = solved = self.auditor.settle(x, self.energy, self._solve_again, is_users)
+        first, self._closed = self._closed, None
+        if first is None or anywhere(slab.layout.comm, (first.x[:, : x.shape[1]] != x).any()):
+            first = book(slab, x, self.energy)
+        booked = solved = self.auditor.settle(first, self.energy, self._solve_again, is_users)
         if self.invariants is not None:
             allowance = self.auditor.round_off.allowance(booked, slab.tau)
             booked = self.invariants.kept(booked, self.energy, allowance, self.t == self.origin)
@@ -170,7 +174,7 @@ class Trial:
             slab.system, slab.scheme, t, tau, self.state, spacing
         )
         slab.begin(t, tau, self.state, prescribed)
-        slab.t_end = t_end
+        slab.t_end, self._closed = t_end, None
 
     def _guesses(self) -> list[Array]:
         slab, near, self._near = self.slab, self._near, None
@@ -195,4 +199,5 @@ class Trial:
         return stored, self._defect if is_sharp and not is_dear else None
 
     def _defect(self, x: Array) -> float:
-        return book(self.slab, x, self.energy).defect
+        self._closed = book(self.slab, x, self.energy)
+        return self._closed.defect
