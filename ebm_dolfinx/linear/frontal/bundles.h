@@ -6,10 +6,6 @@
 /* One unknown's entries in all vectors. */
 #define BUNDLE 4
 typedef double bundle VECTOR(BUNDLE * sizeof(double));
-/* The factors are fetched this many bytes before their use: the processor stops at each page. */
-#define AHEAD 3072
-#define CACHE_LINE 64
-#define INLINE static inline __attribute__((always_inline))
 
 #ifdef __clang__
 #define SHUFFLE __builtin_shufflevector
@@ -41,11 +37,6 @@ INLINE void transpose(lanes s[BUNDLE]) {
   const lanes d = PICK(s[2], s[3], 2, STRIP + 2, 3, STRIP + 3);
   s[0] = PICK(a, c, 0, 1, STRIP, STRIP + 1), s[1] = PICK(a, c, 2, 3, STRIP + 2, STRIP + 3);
   s[2] = PICK(b, d, 0, 1, STRIP, STRIP + 1), s[3] = PICK(b, d, 2, 3, STRIP + 2, STRIP + 3);
-}
-
-INLINE void fetch_two(const strip *entry, int offset) {
-  for (int line = 0; line < 2 * (int)sizeof(strip); line += CACHE_LINE)
-    __builtin_prefetch((const char *)entry + offset + line);
 }
 
 void gather_bundle(int count, const int *from, const double *scale, const void *source,
@@ -85,7 +76,7 @@ INLINE void forward_with(const factors *f, bundle *x, const int vectors) {
       /* Even and odd columns apart, to hide the latency. */
       lanes sums[BUNDLE] = {{0}}, odd[BUNDLE] = {{0}};
       for (int c = 0; c + 1 < columns; c += 2) {
-        fetch_two(entry + c, AHEAD);
+        fetch_ahead(entry + c, 2, AHEAD);
         const lanes a = WIDEN(entry[c]), b = WIDEN(entry[c + 1]);
         for (int v = 0; v < vectors; v++) sums[v] += a * known[c][v], odd[v] += b * known[c + 1][v];
       }
@@ -131,7 +122,7 @@ INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
       read_bundles(upper, x, unknowns + i - STRIP), read_bundles(lower, x, unknowns + i);
       entry -= 2 * width;
       for (int c = 0; c < width; c++) {
-        fetch_two(entry + 2 * c, -AHEAD);
+        fetch_ahead(entry + 2 * c, 2, -AHEAD);
         const lanes a = WIDEN(entry[c]), b = WIDEN(entry[width + c]);
         for (int v = 0; v < vectors; v++) sums[c][v] = sums[c][v] + a * upper[v] + b * lower[v];
       }
@@ -142,7 +133,7 @@ INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
       read_bundles(known, x, unknowns + i);
       entry -= columns;
       for (int c = 0; c < columns; c++) {
-        __builtin_prefetch((const char *)(entry + c) - AHEAD);
+        fetch_ahead(entry + c, 1, -AHEAD);
         const lanes a = WIDEN(entry[c]);
         for (int v = 0; v < vectors; v++) sums[c][v] += a * known[v];
       }

@@ -9,6 +9,16 @@
 #define WIDEN(stored) __builtin_convertvector(stored, lanes)
 #endif
 
+/* The factors are fetched this many bytes before their use: the processor stops at each page. */
+#define AHEAD 3072
+#define CACHE_LINE 64
+#define INLINE static inline __attribute__((always_inline))
+
+INLINE void fetch_ahead(const strip *entry, int strips, int offset) {
+  for (int line = 0; line < strips * (int)sizeof(strip); line += CACHE_LINE)
+    __builtin_prefetch((const char *)entry + offset + line);
+}
+
 /* x = scale * source[from], with zero where `from` is negative. */
 void gather(int count, const int *from, const double *scale, const void *source, void *x) {
   for (int i = 0; i < count; i++)
@@ -36,11 +46,14 @@ void forward(const factors *f, void *vector) {
       const strip *last = entry + strip_width(i, width) - 1;
       const double *part = (const double *)known;
 #ifdef COMPLEX
-      for (; entry <= last; entry++, part += 2) sum += *entry * part[0], second += *entry * part[1];
+      for (; entry <= last; entry++, part += 2)
+        fetch_ahead(entry, 1, AHEAD), sum += *entry * part[0], second += *entry * part[1];
       ADD_TURNED(sum, second);
 #else
-      for (; entry < last; entry += 2, part += 2)
+      for (; entry < last; entry += 2, part += 2) {
+        fetch_ahead(entry, 2, AHEAD);
         sum += WIDEN(entry[0]) * part[0], second += WIDEN(entry[1]) * part[1];
+      }
       if (entry == last) sum += WIDEN(*entry++) * part[0];
       sum += second;
 #endif
@@ -85,7 +98,8 @@ void backward(const factors *f, void *vector) {
       lanes known[PARTS] = {{0}};
       read_strip(known, x, unknowns + i);
       for (int c = strip_width(i, width) - 1; c >= 0; c--) {
-        lanes row = WIDEN(*--entry);
+        fetch_ahead(--entry, 1, -AHEAD);
+        lanes row = WIDEN(*entry);
         for (int part = 0; part < PARTS; part++) sums[c][part] += row * known[part];
       }
     }
