@@ -32,7 +32,9 @@ class ConjugateGradients:
         is_used: Indices | None = None,
     ):
         rows, columns = pair
-        block = parts.owned_rows(layout.comm, matrix[rows.local][:, columns.local], rows, columns)
+        is_all = all(np.array_equal(part.local, np.arange(layout.local_size)) for part in pair)
+        block = matrix.copy() if is_all else matrix[rows.local][:, columns.local]
+        block = parts.owned_rows(layout.comm, block, rows, columns)
         block.eliminate_zeros()
         diagonal = block.diagonal(columns.first)
         kept = (diagonal != 0) & (True if is_used is None else is_used)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from ebm_dolfinx._compiled.vectors import inner
+from ebm_dolfinx._compiled.vectors import combined, inner
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import EPSILON, Array, Indices, Matrix
 from ebm_dolfinx.linear.conjugate_gradients import FIRST_GAIN, ConjugateGradients
@@ -107,10 +107,13 @@ class Mass:
         """If the factors are deferred, CG serves until it has cost as much as they would."""
         layout, trace = self.unknowns.layout, np.array([matrix.diagonal().sum()], complex)
         (trace,) = total(layout.comm, trace.view(float)).view(complex)
-        values = (matrix.data * np.exp(-1j * np.angle(trace))).real.copy()
+        turn = np.exp(-1j * np.angle(trace))
+        values = (matrix.data * (turn if matrix.dtype == complex else turn.real)).real
+        values = np.ascontiguousarray(values)
         real = sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
         real.eliminate_zeros()
         self._matrix, self._active, self._by = kernels.indexed(real), active, by
+        self._is_whole = bool(active.all())
         self._image, diagonal = real @ self.unknowns.probe, layout.summed(real.diagonal())
         self._weights = np.divide(1.0, diagonal, out=np.zeros(layout.size), where=diagonal != 0)
         if self.ratio(matrix) is None:
@@ -147,14 +150,15 @@ class Mass:
     def solved_by(self, guess: Array, rhs: Array) -> Array | None:
         """The multiple of an owned guess that solves for one row to round-off, if there is one."""
         layout = self.unknowns.layout
-        guess = guess[None] * self._active[: layout.size]
-        image = layout.summed(product(self._matrix, layout.with_ghosts(guess))) * self._weights
+        guess = guess[None] if self._is_whole else guess[None] * self._active[: layout.size]
+        image = layout.summed(product(self._matrix, layout.with_ghosts(guess)))
+        image *= self._weights
         wanted = rhs * self._weights
         along, square = total(layout.comm, np.array([inner(image, wanted), inner(image, image)]))
         if not 0 < square < np.inf:
             return None
         factor = along / square
-        missed, size = layout.peaks(wanted - factor * image, guess)
+        missed, size = layout.peaks(combined(np.array([-factor]), image, 1.0, wanted), guess)
         return factor * guess if (missed <= _SOLVED * abs(factor) * size).all() else None
 
     def release(self) -> None:
