@@ -48,7 +48,7 @@ class _Affine:
         self.by_effort = self._sum(((sign, op.by_effort) for sign, op in signed), size, False)
 
     def _sum(self, signed: Iterable[tuple[float, Matrix]], size: int, by_state: bool) -> Matrix:
-        terms = [sign * sp.csr_array(term) for sign, term in signed if term is not None]
+        terms = [sp.csr_array(m if sign == 1 else sign * m) for sign, m in signed if m is not None]
         matrix = sum(terms[1:], terms[0]) if terms else sp.csr_array((size, size))
         entries = matrix.tocoo(copy=False)
         self.slopes.append(Slope(by_state, entries.row, entries.col, entries.data[None]))

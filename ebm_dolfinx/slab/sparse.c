@@ -1,5 +1,6 @@
 /* Matrices in compressed rows: their pattern and their sums, from loose entries. */
 
+#include <stdint.h>
 #include <stdlib.h>
 
 /* interface */
@@ -11,6 +12,9 @@ void merge(int size, const int *end, int *by_row, int *start, int *merged, int *
 void find_slots(int count, int *places, const int *slots, int spare);
 void add_at(int count, const int *slots, const double *values, double *sums);
 void add_complex_at(int count, const int *slots, const void *values, void *sums);
+void cut_block(int count, const int64_t *rows, const int *start, const int *columns,
+               const void *values, int parts, const int *column_of, int *new_start,
+               int *new_columns, void *new_values);
 /* interface */
 
 /* Up to this length a row is sorted by insertion, which gains from the order that it mostly has. */
@@ -69,4 +73,17 @@ void add_at(int count, const int *slots, const double *values, double *sums) {
 void add_complex_at(int count, const int *slots, const void *values, void *sums) {
   for (int e = 0; e < count; e++)
     ((double _Complex *)sums)[slots[e]] += ((const double _Complex *)values)[e];
+}
+
+/* Some rows, with the columns that have a place. A value has one part, or two if it is complex. */
+void cut_block(int count, const int64_t *rows, const int *start, const int *columns,
+               const void *values, int parts, const int *column_of, int *new_start,
+               int *new_columns, void *new_values) {
+  for (int i = 0, total = new_start[0] = 0; i < count; new_start[++i] = total)
+    for (int64_t e = start[rows[i]], end = start[rows[i] + 1]; e < end; e++) {
+      if (column_of[columns[e]] < 0) continue;
+      if (parts == 1) ((double *)new_values)[total] = ((const double *)values)[e];
+      else ((double _Complex *)new_values)[total] = ((const double _Complex *)values)[e];
+      new_columns[total++] = column_of[columns[e]];
+    }
 }

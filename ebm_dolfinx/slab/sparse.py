@@ -42,6 +42,23 @@ def magnitudes(matrix: Matrix, vector: Array) -> Array:
     return np.asarray(type(matrix)(entries, matrix.shape) @ np.abs(vector))
 
 
+def submatrix(matrix: Matrix, rows: Indices, columns: Indices) -> Matrix:
+    """Of compressed rows with 32-bit indices, in one pass. It needs `kernels()`."""
+    native = kernels()
+    assert native is not None
+    column_of = np.full(matrix.shape[1], -1, np.int32)
+    column_of[columns] = np.arange(len(columns))
+    # Pages that are never written cost nothing, and are given back below.
+    room = int(np.diff(matrix.indptr)[rows].sum())
+    start, places = np.empty(len(rows) + 1, np.int32), np.empty(room, np.int32)
+    values = np.empty(room, matrix.dtype)
+    given = matrix.indptr, matrix.indices, matrix.data, 1 + (matrix.dtype == complex)
+    native.call("cut_block", len(rows), rows, *given, column_of, start, places, values)
+    for array in places, values:
+        array.resize(start[-1], refcheck=False)
+    return sp.csr_array((values, places, start), (len(rows), len(columns)))
+
+
 def are_equal(first: Sequence[Indices], second: Sequence[Indices]) -> bool:
     """Whether two lists of index arrays agree. It costs nothing if they hold the same objects."""
     return len(first) == len(second) and (
@@ -72,7 +89,8 @@ class Pattern:
         for each, slots in zip(lists, self._slots):
             native.call("fill_rows", len(slots), *each, ends, by_row, slots)
         native.call("merge", size, ends, by_row, self._start, merged, np.full(size, -1, np.int32))
-        self._columns = merged[: self._start[-1]].copy()
+        merged.resize(self._start[-1], refcheck=False)
+        self._columns = merged
         for slots in self._slots:
             native.call("find_slots", len(slots), slots, by_row, len(self._columns))
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ebm_dolfinx._parallel import anywhere, total
+from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.direct.backend import Backend
+from ebm_dolfinx.linear.direct.blocks import Blocks
 from ebm_dolfinx.linear.direct.mass import Mass, masses_of, multiple, quotient
-from ebm_dolfinx.linear.direct.scaling import coupled_blocks
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
 from ebm_dolfinx.slab.sparse import product
@@ -54,37 +54,28 @@ class Elimination:
             if block.kind in ("z1", "z2") and unknowns.space(i) == unknowns.space(column)
         ]
 
-    def reduce(
-        self, matrix: Matrix, active: Indices, coupled: Indices, by: Backend
-    ) -> Matrix | None:
+    def reduce(self, blocks: Blocks, active: Indices, by: Backend) -> Blocks | None:
         """The Schur complement, or None if the row is not of the kind or that would not pay."""
-        layout, size = self._layout, self._unknowns.size
+        layout = self._layout
         members, replaced = layout.indices(self.column), layout.indices(self.row)
         if anywhere(layout.comm, (active[members] != active[replaced]).any()):
             return None
-        rows = matrix[replaced]
-        mass, lift = rows[:, members], sp.csr_array((len(members), size))
+        mass, lifts = blocks[self.row, self.column], {}
         self._ratios: dict[int, Any] = {}
-        self._others = [i for i in np.flatnonzero(coupled[self.row]).tolist() if i != self.column]
+        self._others = [i for i in blocks.held_by(self.row) if i != self.column]
         for other in self._others:
-            part = self._lift(mass, rows[:, layout.indices(other)], other, active)
-            if part is None:
+            if (lift := self._lift(mass, blocks[self.row, other], other, active)) is None:
                 return None
-            entries = part.data, layout.indices(other)[part.indices], part.indptr
-            lift = lift + sp.csr_array(entries, lift.shape)
+            lifts[other] = lift
+        plain = {i: c for i, c in self._ratios.items() if active[layout.indices(i)].all()}
+        reduced = blocks.without(self.row, self.column, lifts | plain)
+        if reduced.entries() > blocks.entries() or not self._find_mass(mass, active[members], by):
+            return None
         if len(self._ratios) < len(self._others):
             self._ratios = {}
-
-        source, stays = np.arange(size), np.ones(size, bool)
-        source[replaced], stays[members] = members, False
-        rest = _spread(matrix[source[stays]], stays)
-        keep = _spread(sp.eye_array(size, format="csr")[np.flatnonzero(stays)], stays)
-        reduced = kernels.indexed(rest @ (keep - _spread(lift, ~stays)))
-        before, after = total(layout.comm, np.array([matrix.nnz, reduced.nnz], float))
-        if after > before or not self._find_mass(mass, active[members], by):
-            return None
-        self._lifts = kernels.indexed(lift[: layout.blocks[self.column].size])
-        self._couple(rest[:, members], mass, active, coupled)
+            owned = layout.blocks[self.column].size
+            self._lifts = kernels.indexed(blocks.row(self.row, lifts)[:owned])
+        self._couple(blocks, mass, active)
         return reduced
 
     def down(self, rhs: Any, hint: Hint) -> Any:
@@ -167,29 +158,25 @@ class Elimination:
         self._ratio: Any = None if self.mass is None else self.mass.ratio(matrix)
         return self.mass is not None
 
-    def _couple(self, column: Matrix, mass: Matrix, active: Indices, coupled: Indices) -> None:
+    def _couple(self, blocks: Blocks, mass: Matrix, active: Indices) -> None:
         """Where the column is a multiple of M too, other rows just take that multiple of f."""
         unknowns, layout = self._unknowns, self._layout
         probe = unknowns.probe[layout.indices(self.column)]
         self._coupling, self._multiples = None, {}
-        for row in np.flatnonzero(coupled[:, self.column]).tolist():
-            if row == self.row:
-                continue
-            block, ratio = self.row if row == self.column else row, None
+        column = {
+            self.row if row == self.column else row: blocks[row, self.column]
+            for row in np.flatnonzero(blocks.coupled[:, self.column]).tolist()
+            if row != self.row
+        }
+        for block, part in column.items():
+            ratio = None
             if unknowns.space(block) == unknowns.space(self.column):
-                rows = layout.indices(block)
-                ratio = multiple(layout.comm, column[rows], probe, active[rows] * (mass @ probe))
+                image = active[layout.indices(block)] * (mass @ probe)
+                ratio = multiple(layout.comm, part, probe, image)
             if ratio is None:
-                self._coupling, self._multiples = column, {}
+                self._coupling, self._multiples = blocks.column(column, len(probe)), {}
                 return
             self._multiples[block] = ratio
-
-
-def _spread(rows: Matrix, places: Indices) -> Matrix:
-    """These rows where `places` is true, and empty ones between them."""
-    start = rows.indptr[np.concatenate([[0], np.cumsum(places)])]
-    shape = len(places), rows.shape[1]
-    return kernels.indexed(sp.csr_array((rows.data, rows.indices, start), shape))
 
 
 class Eliminations:
@@ -212,21 +199,24 @@ class Eliminations:
     def reduce(self, matrix: Matrix, active: Indices, by: Backend) -> tuple[Matrix, Indices]:
         """What is left to factorise, and its active unknowns."""
         self.steps = []
-        while self._is_large.any() and (reduced := self._next(matrix, active, by)) is not None:
-            matrix, active = reduced, active.copy()
+        if not self._is_large.any():
+            return matrix, active
+        blocks = Blocks(matrix, self._unknowns)
+        while (reduced := self._next(blocks, active, by)) is not None:
+            blocks, active = reduced, active.copy()
             active[self._unknowns.layout.indices(self.steps[-1].column)] = False
-        return matrix, active
+        return blocks.joined() if self.steps else matrix, active
 
     def close(self) -> None:
         for step in self._tried.values():
             if step is not None:
                 step.close()
 
-    def _next(self, matrix: Matrix, active: Indices, by: Backend) -> Matrix | None:
-        coupled, space = coupled_blocks(matrix, self._unknowns), self._unknowns.space
+    def _next(self, blocks: Blocks, active: Indices, by: Backend) -> Blocks | None:
+        space = self._unknowns.space
         path = tuple((step.row, step.column) for step in self.steps)
         for row in np.flatnonzero(self._is_large).tolist():
-            held = tuple(np.flatnonzero(coupled[row]).tolist())
+            held = tuple(blocks.held_by(row))
             # At an instant, with a step of zero, a row may hold one other field and no more.
             is_swap = len(held) == 1 and space(held[0]) == space(row)
             if not (row in held or is_swap):
@@ -235,7 +225,7 @@ class Eliminations:
             new = Elimination(self._unknowns, row, held[0] if is_swap else row)
             if (step := self._tried.setdefault(key, new)) is None:
                 continue
-            if (reduced := step.reduce(matrix, active, coupled, by)) is not None:
+            if (reduced := step.reduce(blocks, active, by)) is not None:
                 self.steps.append(step)
                 return reduced
             step.close()
