@@ -318,7 +318,7 @@ def test_two_passes_are_exact_at_both_ends_whatever_the_step(k, damping, tau):
 
     def left(z):
         solve = 1 / (1 + shift * z)
-        inverse = solve * one - second_pass(matrix, shift, tau) * solve * z * solve
+        inverse = solve * one - second_pass(np.linalg.inv(matrix), shift, tau) * solve * z * solve
         return one - inverse @ (one + tau * z * matrix)
 
     assert abs(left(1e-10)).max() < 1e-8

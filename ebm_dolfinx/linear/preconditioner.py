@@ -157,7 +157,7 @@ class Preconditioner:
         jacobian = self.jacobian
         if self.adapts:
             first, shifted = self.solve_stage(residual), triangle[0, 0] * jacobian.tau
-            mixed = combined(second_pass(self._slab.scheme.matrix, shifted, self._slab.tau), first)
+            mixed = combined(second_pass(self._slab.scheme.inverse, shifted, self._slab.tau), first)
             first -= self.solve_stage(jacobian.spatial_product(jacobian.by_state, mixed))
             return first
         stages = combined(forward, residual)

@@ -68,13 +68,16 @@ def mean_eigenvalue(matrix: Array) -> float:
     return float(abs(np.linalg.det(matrix)) ** (1 / len(matrix)))
 
 
-def second_pass(matrix: Array, shifted: float, tau: float) -> Array:
+def second_pass(inverse: Array, shifted: float, tau: float) -> Array:
     """The G by which S - G (x) S C S comes close to the inverse of I (x) B + tau A (x) C.
 
     S solves with B + shifted C. The stages do not wait for each other, so all take two passes over
     its factors. It is exact for the slowest modes and the stiffest, whatever step S was made for.
+
+    Args:
+        inverse: That of A.
     """
-    return np.asarray(shifted * (np.eye(len(matrix)) - shifted / tau * np.linalg.inv(matrix)))
+    return np.asarray(shifted * (np.eye(len(inverse)) - shifted / tau * inverse))
 
 
 def _similarity(block: Array, shift: float) -> Array:

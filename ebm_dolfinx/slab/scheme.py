@@ -51,6 +51,10 @@ class Scheme:
         return _matrix(self.k, self.damping, self.spares_energy)
 
     @functools.cached_property
+    def inverse(self) -> Array:
+        return np.asarray(np.linalg.inv(self.matrix))
+
+    @functools.cached_property
     def sparing(self) -> Rule:
         """Takes the damping that A holds back out of a linear gradient."""
         last, one = np.eye(self.k)[-1:], np.ones(1)
