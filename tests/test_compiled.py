@@ -53,6 +53,7 @@ def arguments_of_all(rng, spoiled):
     return {
         vectors.greatest: [draw(k, n)],
         vectors.is_finite: [draw(k, n)],
+        vectors.is_zero: [draw(k, n) * (rng.random((k, n)) < 0.002)],
         vectors.inner: [draw(k, n), draw(k, n)],
         vectors.group_peaks: [runs, count, draw(k, n + 2), draw(n)],
         vectors.combined: [draw(4, k), draw(k, n), -0.3, draw(4, n) if k % 2 else draw(n)],

@@ -1,16 +1,26 @@
 /* The twins of step.py. */
 
+/* Flags come in long runs, and a loop over one needs no branch. */
+static npy_intp end_of_run(Table flags, npy_intp first, npy_intp size) {
+  const npy_bool *other = memchr(flags.flags + first, !flags.flags[first], size - first);
+  return other ? other - flags.flags : size;
+}
+
 TWIN(end_state) {
   Table x = next_table(call);
   double tau = next_number(call);
   Table start = next_sized(call, NPY_DOUBLE, x.width);
   Table at_end = next_sized(call, NPY_DOUBLE, x.rows);
   Table is_rate = next_sized(call, NPY_BOOL, x.width), end = new_vector(call, x.width);
-  for (npy_intp i = 0; i < x.width; i++) {
-    double value = is_rate.flags[i] ? tau * x.at[i] + start.at[i] : 0;
-    for (npy_intp j = 0; j < x.rows && !is_rate.flags[i]; j++)
-      value += at_end.at[j] * x.at[j * x.width + i];
-    end.at[i] = value;
+  for (npy_intp first = 0, last; first < x.width; first = last) {
+    last = end_of_run(is_rate, first, x.width);
+    if (is_rate.flags[first]) {
+      for (npy_intp i = first; i < last; i++) end.at[i] = tau * x.at[i] + start.at[i];
+      continue;
+    }
+    for (npy_intp j = 0; j < x.rows; j++)
+      for (npy_intp i = first; i < last; i++)
+        end.at[i] = (j ? end.at[i] : 0) + at_end.at[j] * x.at[j * x.width + i];
   }
   return end.object;
 }
@@ -93,7 +103,10 @@ TWIN(resting) {
   npy_intp k = next_number(call), size = next_number(call);
   require(call, k > 0 && size <= state.size);
   Table x = zeroed(new_table(call, k, size));
-  for (npy_intp i = 0; i < size; i++) x.at[i] = is_rate.flags[i] ? 0 : state.at[i];
+  for (npy_intp first = 0, last; first < size; first = last) {
+    last = end_of_run(is_rate, first, size);
+    if (!is_rate.flags[first]) memcpy(x.at + first, state.at + first, (last - first) * sizeof *x.at);
+  }
   return x.object;
 }
 

@@ -23,6 +23,18 @@ TWIN(is_finite) {
   return misfits ? Py_False : Py_True;
 }
 
+TWIN(is_zero) {
+  Table values = next_table(call);
+  /* In stretches, which vectorise, so that it ends soon after the first other entry. */
+  for (npy_intp first = 0; first < values.size; first += 256) {
+    int64_t bits = 0;
+    for (npy_intp i = first; i < Py_MIN(first + 256, values.size); i++)
+      bits |= magnitude(values.at + i);
+    if (bits) return Py_False;
+  }
+  return Py_True;
+}
+
 TWIN(inner) {
   Table first = next_table(call), second = next_table(call);
   require(call, first.size == second.size);

@@ -23,6 +23,11 @@ def is_finite(values: Array, /) -> bool:
 
 
 @twinned
+def is_zero(values: Array, /) -> bool:
+    return not values.any()
+
+
+@twinned
 def inner(first: Array, second: Array, /) -> float:
     """The sum of the products of all their entries."""
     return float(np.vdot(first, second))

@@ -30,12 +30,12 @@ class Watch:
         """The parameters that differ on some rank; None if a mesh has moved. Collective."""
         self._workspace.update_doubles()
         count = self._constants if constants_only else len(self._arrays)
-        now = [array.tobytes() for array in self._arrays[:count]]
-        if not anywhere(self._workspace.layout.comm, now != self._seen[:count]):
+        # This compares the bytes in place.
+        are_same = list(map(bytes.startswith, self._seen, self._arrays[:count]))
+        if not anywhere(self._workspace.layout.comm, not all(are_same)):
             return set()
-        differs = np.array([a != b for a, b in zip(now, self._seen)], float)
-        differs = largest(self._workspace.layout.comm, differs)
-        self._seen[:count] = now
+        differs = largest(self._workspace.layout.comm, 1.0 - np.array(are_same))
+        self._seen[:count] = [array.tobytes() for array in self._arrays[:count]]
         if differs[len(self.parameters) :].any():
             return None
         return {parameter for parameter, flag in zip(self.parameters, differs) if flag}

@@ -83,7 +83,7 @@ class Snes:
             snes.setTolerances(rtol=rtol, atol=TINY, stol=stol, max_it=_MAX_ITERATIONS)
             snes.setMaxFunctionEvaluations(2**31 - 1)
             snes.setFromOptions()
-        self._is_lean = self.is_own and is_dense(slab.layout, slab.k)
+        self._is_dense = is_dense(slab.layout, slab.k)
         #: The last solution, if the SNES has not seen it.
         self._unseen: Array | None = None
 
@@ -120,13 +120,14 @@ class Snes:
     def solve(self, guess: Array, method: Callable[[float], Array]) -> Array:
         """The solution, or `SlabFailure`. Our `method` is given `snes_stol`."""
         snes, self._method = self.petsc, method
-        if self._is_lean and not self.linear.is_watched:
+        is_brief = self._is_dense or (self._slab.is_linear and self.linear.is_exact)
+        if is_brief and self.is_own and not self.linear.is_watched:
             return self._solve_alone()
         # A failure is ours to report, and PETSc would raise even while it still iterates.
         if self.linear.is_watched:
             snes.setErrorIfNotConverged(False)
             snes.ksp.setErrorIfNotConverged(False)
-        self._x.array_w[:] = guess.ravel()
+        self._x.array_w[:], self._unseen = guess.ravel(), None
         with self.user_options(), np.errstate(all="ignore"):
             try:
                 snes.solve(None, self._x)
@@ -144,7 +145,7 @@ class Snes:
         return np.array(self._x.array_r).reshape(self._shape)
 
     def _solve_alone(self) -> Array:
-        """On a few unknowns, the way through PETSc would take longer than the iteration."""
+        """The way through PETSc is long beside a few unknowns, or beside a single solve."""
         self.iterations, self._max_it, self._unseen = -1, _MAX_ITERATIONS, None
         self.petsc.setIterationNumber(0)
         try:

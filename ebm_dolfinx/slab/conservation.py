@@ -76,15 +76,15 @@ class Conservation:
     def __bool__(self) -> bool:
         return bool(len(self.rows))
 
-    def correct(self, values: Array, x: Array, loads: Array | float = 0.0) -> None:
+    def correct(self, values: Array, x: Array | None, loads: Array | float = 0.0) -> None:
         """Mend local rows of products with the matrices, in place.
 
         Args:
-            x: The local unknowns, a row for each of `values`.
+            x: The local unknowns, a row for each of `values`; None if they are zero.
             loads: This rank's share of the sums of whatever else `values` holds.
         """
         size = self._layout.size
-        misses = values @ self.rows.T - x[:, :size] @ self.rates.T - loads
+        misses = values @ self.rows.T - (0.0 if x is None else x[:, :size] @ self.rates.T) - loads
         values[:, :size] -= combined(total(self._layout.comm, misses), self._duals)
 
     def correct_loss(self, operator: Operator, values: Array) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._compiled.step import dense_moments, end_state, entry_product
-from ebm_dolfinx._compiled.vectors import combined, inner, is_finite
+from ebm_dolfinx._compiled.vectors import combined, inner, is_finite, is_zero
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import EPSILON, Array, Matrix
 from ebm_dolfinx.slab import tables
@@ -107,8 +107,8 @@ class Slab:
         self.time_scale = tau
         self._times: dict[Rule, Array] = {}
         # What does not depend on x is summed once, so its round-off cannot disturb the iteration.
-        fixed = np.zeros((self.k, self.layout.local_size))
-        fixed[0] = self._load
+        fixed = np.empty((self.k, self.layout.local_size))
+        fixed[0], fixed[1:] = self._load, 0.0
         self.forcing: dict[Term, Array] = {}
         if self._forcing:
             rule = self.scheme.flow_rule
@@ -118,7 +118,7 @@ class Slab:
                 fixed = fixed + moments if sign > 0 else fixed - moments
         self._fixed_part, self._is_weighed = fixed, False
         if self.conservation:
-            self._summed_loads = fixed @ self.conservation.rows.T
+            self._summed_loads = 0.0 if is_zero(fixed) else fixed @ self.conservation.rows.T
         fixed[0] += product(self.affine.by_state, start[None])[0]
 
     def constrained(self, x: Array) -> Array:
@@ -131,7 +131,7 @@ class Slab:
         """Add local moments to the gradient of H, on this slab alone."""
         self._fixed_part += moments
         if self.conservation:
-            self._summed_loads += moments @ self.conservation.rows.T
+            self._summed_loads = self._summed_loads + moments @ self.conservation.rows.T
 
     def times(self, rule: Rule) -> Array:
         if rule not in self._times:
@@ -159,11 +159,11 @@ class Slab:
 
     def imbalance(self, local: Array) -> Array:
         """This rank's share of the residual, with the reactions in the constrained rows."""
-        affine = self.affine
+        affine, is_at_zero = self.affine, is_zero(local)
         if affine.is_dense:
             matrices = affine.by_state.T, affine.by_effort.T, self.scheme.matrix
             moments = dense_moments(*matrices, self.tau, self._fixed_part, local)
-        elif local.any():
+        elif not is_at_zero:
             by_state, by_effort = product(affine.by_state, local), product(affine.by_effort, local)
             moments = combined(self.scheme.matrix, by_state, self.tau, by_effort)
             moments += self._fixed_part
@@ -173,7 +173,7 @@ class Slab:
             moments += self.tau * self.scheme.sparing.moments @ product(self._spared, local[-1:])
         if self.conservation:
             self._is_weighed = self._is_weighed or self.conservation.weigh(local, self.start)
-            self.conservation.correct(moments, local, self._summed_loads)
+            self.conservation.correct(moments, None if is_at_zero else local, self._summed_loads)
         points: dict[Rule, Points] = {}
         for sign, term, rule in self._varying_terms():
             if rule not in points:

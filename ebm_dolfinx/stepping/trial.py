@@ -180,7 +180,7 @@ class Trial:
         slab, near, self._near = self.slab, self._near, None
         if self.solver.is_direct:
             # Zero spares products, but the solve's round-off in whole efforts would cost mass.
-            return [self._at_rest * bool(slab.conservation), self._at_rest]
+            return [self._at_rest] if slab.conservation else [0 * self._at_rest, self._at_rest]
         guesses = [self.predictor.guess(slab.tau, self._at_rest), self._at_rest]
         if near is None:
             return guesses

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.vectors import is_zero
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.direct.backend import Backend
@@ -112,7 +113,7 @@ class Elimination:
     def _from_state(self, given: Array, state: Array) -> Array | None:
         """M^-1 f, if that is a multiple of a field. One that has failed is not tried again."""
         assert self.mass is not None
-        if self._sources and not anywhere(self._layout.comm, given.any()):
+        if self._sources and not anywhere(self._layout.comm, not is_zero(given)):
             return np.zeros_like(given)
         while self._sources:
             found = self.mass.solved_by(state[self._layout.owned[self._sources[-1]]], given)
