@@ -14,7 +14,7 @@ from ebm_dolfinx.linear.splitting import second_pass, split
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
-from ebm_dolfinx.slab.sparse import Pattern, product
+from ebm_dolfinx.slab.sparse import Pattern, product, submatrix
 from ebm_dolfinx.system.layout import Block, Layout, shared_block
 
 pytestmark = pytest.mark.three_ranks
@@ -286,6 +286,16 @@ def test_patterns_sum_repeated_entries_and_products_take_any_number_of_rows(size
     for count in range(1, 11):
         vectors = rng.normal(size=(size, count)).T
         assert product(matrix, vectors) == pytest.approx(vectors @ expected.T, abs=1e-13)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1 - 2j])
+@pytest.mark.parametrize(("height", "width"), [(0, 5), (5, 0), (12, 9), (30, 30)])
+def test_block_holds_the_entries_of_its_rows_and_columns(height, width, factor):
+    rng = np.random.default_rng(height)
+    dense = factor * rng.normal(size=(30, 30)) * (rng.random((30, 30)) < 0.3)
+    rows, columns = (np.sort(rng.permutation(30)[:count]) for count in (height, width))
+    block = submatrix(sp.csr_array(dense), rows, columns)
+    assert np.array_equal(block.toarray(), dense[np.ix_(rows, columns)])
 
 
 @pytest.mark.parametrize("damping", [0.0, 0.3, 1.0])

@@ -85,6 +85,19 @@ def test_closure_finds_the_root_near_the_full_correction(slope, bend):
     assert abs(length - 1) < 1
 
 
+@given(root=st.floats(1.15, 1.4), other=st.floats(2.5, 5))
+def test_closure_follows_a_bent_defect_and_returns_a_length_that_it_has_tried(root, other):
+    tried = []
+
+    def defect(length):
+        tried.append(length)
+        return (root - length) * (other - length)
+
+    length = closing_length(defect, defect(0), defect(1), 1e-12, may_trust=False)
+    assert length == pytest.approx(root, abs=1e-12)
+    assert length == tried[-1]
+
+
 def test_closure_refuses_a_long_move():
     assert closing_length(lambda length: 1 + 0.1 * length, 1.0, 1.1, 1e-10) is None
 
