@@ -289,3 +289,14 @@ def test_decay_into_the_round_off_of_h():
 def test_slab_that_inherits_ringing_does_not_lengthen_the_step(rtol):
     stats = ebm.solve(pendulum.build()[0], [0, 2.5], degree=2, rtol=rtol).stats
     assert stats["rejected_steps"] < 0.06 * stats["steps"]
+
+
+@pytest.mark.parallel
+def test_linear_model_under_a_swinging_input_keeps_its_factors():
+    """The mean of the field is the integral of the input."""
+    u = function(square(48), values=bump)
+    port = ebm.Port(lambda s, phi: s * phi[u] * ufl.ds, lambda t: np.sin(60 * t))
+    mean, model = integral(u * dx), heat(u, "z2", ports={"flux": port})
+    stats = ebm.solve(model, [0, 1], rtol=1e-5).stats
+    assert 8 * stats["factorizations"] < stats["steps"] < 200
+    assert integral(u * dx) == pytest.approx(mean + 4 * (1 - np.cos(60)) / 60, rel=1e-6)

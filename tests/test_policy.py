@@ -20,7 +20,8 @@ from ebm_dolfinx.stepping.control import Controller
 from ebm_dolfinx.stepping.damping import Damping, Kind
 from ebm_dolfinx.stepping.pace import Pace
 
-CHEAP, COSTLY = False, True
+#: What a new length of the step costs, in slabs.
+CHEAP, COSTLY = 0.0, 1.0
 
 
 @given(rate=st.floats(1e-4, 0.49), digits=st.integers(4, 14))
@@ -146,6 +147,27 @@ def test_controller_holds_the_step_for_costly_factors_and_after_a_rejection():
     tau = controller.proposal
     assert controller.judge(tau, 1e-9, CHEAP)
     assert controller.proposal == tau < 1
+
+
+@given(price=st.floats(1, 100), order=st.integers(2, 8))
+def test_controller_weighs_a_change_of_step_against_its_price(price, order):
+    def cost(told, allowed, end):
+        controller, t, total, last = Controller(order, proposal=allowed(0) / 2), 0.0, 0.0, None
+        while t < end:
+            tau = controller.proposal
+            t += tau * controller.judge(tau, (tau / allowed(t)) ** order, told)
+            total, last = total + 1 + price * (tau != last), tau
+        return total
+
+    def swinging(t):
+        return 1 + 0.3 * math.sin(t)
+
+    def decaying(t):
+        return 1 + t / 10
+
+    # No step above 0.7 is always accepted, and one may lie four rungs below that.
+    assert cost(price, swinging, 1000) < 1000 / 0.35 + 20 * price
+    assert cost(price, decaying, 1e6) < cost(CHEAP, decaying, 1e6)
 
 
 def test_controller_aims_lower_after_a_rejection_and_recovers():

@@ -61,6 +61,7 @@ class Preconditioner:
         whole: Whether it factorises the true Jacobian, rather than matrices of spatial size.
         adapts: Whether it takes two passes, which follow the slab's present step and scheme.
         price: Roughly how many iterations a factorisation costs, with its Jacobian.
+        first_price: A guess at that from the size alone, which the number of ranks does not change.
         shift: The number s for which `solve_stage` solves with B + s tau C, or None.
     """
 
@@ -69,7 +70,7 @@ class Preconditioner:
     ):
         layout, k, matrix = slab.layout, slab.k, slab.scheme.matrix
         self.whole = whole and (is_dense(layout, k) or not slab.is_linear)
-        # A linear model keeps its factors for good, so exact ones repay their higher cost.
+        # A linear model keeps its factors as long as its step, so exact ones repay their cost.
         pays = slab.is_linear or is_wave(layout, slab.operators, single)
         self.exact = not iterative and (whole or k == 1 or pays)
         self._statistics, self._counts_price = slab.statistics, not (whole or iterative)
@@ -103,6 +104,7 @@ class Preconditioner:
             self.price = _CHEAP + layout.global_size ** (layout.dimension / 6) / 6
         else:
             self.price = _MULTIGRID_PRICE if iterative else _CHEAP
+        self.first_price = self.price
 
     @property
     def factors_are_cheap(self) -> bool:

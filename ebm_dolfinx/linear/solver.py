@@ -39,6 +39,8 @@ _MAX_MULTIGRID_ITERATIONS = 500
 _EXACT = 1e-9
 #: Factors that are worse than this need a Krylov method around them to give a Newton correction.
 _NEEDS_KRYLOV = 1e-3
+#: A slab with exact factors costs so many iterations, with its error estimate and its ledger.
+_SLAB_PRICE = 2.5
 
 
 class LinearSolver:
@@ -117,6 +119,12 @@ class LinearSolver:
     def price(self) -> float:
         """Roughly how many iterations a factorisation costs."""
         return self.preconditioner.price
+
+    @property
+    def price_of_a_step(self) -> float:
+        """Roughly how many slabs a new length of the step costs, on any number of ranks."""
+        is_free = self.factors_are_cheap or self.adapts
+        return 0.0 if is_free else self.preconditioner.first_price / _SLAB_PRICE
 
     @property
     def factors_are_cheap(self) -> bool:

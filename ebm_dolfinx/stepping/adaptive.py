@@ -96,6 +96,7 @@ class AdaptiveSteps:
         return {
             "proposal": self.controller.proposal,
             "boldness": self.controller.most_up,
+            "forgone": self.controller.forgone,
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._looked_at,
             "at_round_off": self._is_at_round_off,
@@ -105,6 +106,7 @@ class AdaptiveSteps:
     def recall(self, memory: dict[str, Any]) -> None:
         self.controller.proposal = memory.get("proposal", math.inf)
         self.controller.most_up = memory.get("boldness", self.controller.most_up)
+        self.controller.forgone = memory.get("forgone", 0.0)
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._looked_at = memory.get("looked_at", 0.0)
         self._is_at_round_off = memory.get("at_round_off", False)
@@ -164,10 +166,9 @@ class AdaptiveSteps:
             trial.guess_from(x)
         if is_redone:
             return self._attempt(t_end)
-        holds = not (trial.solver.linear.factors_are_cheap or trial.solver.linear.adapts)
         # The error of a slab that inherits ringing leaves that out, so it is no guide.
         is_guide = damping is None or not damping.is_beginning
-        if controller.judge(slab.tau, error.size, holds, is_guide):
+        if controller.judge(slab.tau, error.size, trial.solver.linear.price_of_a_step, is_guide):
             tolerance.accept(error.by_entry, error.cause)
             if self._events is not None:
                 self._events.accept()

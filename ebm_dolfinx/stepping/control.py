@@ -40,6 +40,7 @@ class Controller:
         most_up: The most rungs up. It falls with each rejection, and recovers slab by slab. So
             does the aim.
         meets_kinks: Whether large errors are single events, which say nothing of the next slab.
+        forgone: The slabs that holding the step has cost since it last had the right length.
     """
 
     order: int
@@ -49,6 +50,7 @@ class Controller:
     rejections: int = 0
     most_up: int = _MOST_UP
     meets_kinks: bool = False
+    forgone: float = 0.0
 
     def choose_first(
         self, t: float, span: float, sizes: Array, rates: Array, differential: Indices
@@ -68,31 +70,34 @@ class Controller:
         wanted = min(max(self.proposal, self.min_step), self.max_step)
         return span / max(1, math.ceil(span / wanted - _SLACK))
 
-    def verdict(self, error: float, holds: bool) -> tuple[bool, int]:
+    def verdict(self, error: float, price: float) -> tuple[bool, int]:
         """Whether this error is acceptable, and by how many rungs the step should change.
 
         Args:
-            holds: Whether a change has a cost, so that a small one does not pay.
+            price: What a change costs, in slabs. The step is held until that has cost as much.
         """
         clipped = min(max(error, TINY), 1 / TINY)
         aim = 1.0 if self.meets_kinks else _AIM * (self.most_up + 1) / (_MOST_UP + 1)
         rungs = math.floor(math.log(aim / clipped, _RUNG) / self.order)
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
-        gains_little = holds and rungs <= 1 and error < _HOLD_BELOW
+        self.forgone = self.forgone + 1 - _RUNG**-rungs if price and rungs > 0 else 0.0
+        # Beyond the most rungs, waiting would not make the change any larger.
+        gains_little = self.forgone < price and rungs < _MOST_UP and error < _HOLD_BELOW
         if gains_little or (self.rejections and rungs > 0):
             return True, 0
         return True, min(rungs, self.most_up)
 
-    def judge(self, tau: float, error: float, holds: bool, may_grow: bool = True) -> bool:
+    def judge(self, tau: float, error: float, price: float, may_grow: bool = True) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
-        accepted, rungs = self.verdict(error, holds)
+        accepted, rungs = self.verdict(error, price)
         if accepted:
             rungs = rungs if may_grow else min(rungs, 0)
             # A step that was cut short to land on a time says nothing against a longer one.
             longer = self.proposal if rungs >= 0 and not self.rejections else 0.0
             self.proposal, self.rejections = max(tau * _RUNG**rungs, longer), 0
             self.most_up = min(self.most_up + 1, _MOST_UP)
+            self.forgone *= not rungs
         else:
             self.reject(tau, rungs)
         return accepted
@@ -111,7 +116,7 @@ class Controller:
     def reject(self, tau: float, rungs: int) -> None:
         self.proposal = tau * _RUNG**rungs
         self.rejections += 1
-        self.most_up //= 2
+        self.most_up, self.forgone = self.most_up // 2, 0.0
 
     def is_stuck(self, t: float, tau: float) -> bool:
         """Whether, after a rejected slab of length tau, the steps are too short to go on."""
