@@ -291,6 +291,20 @@ def test_slab_that_inherits_ringing_does_not_lengthen_the_step(rtol):
     assert stats["rejected_steps"] < 0.06 * stats["steps"]
 
 
+def test_more_points_for_the_gradient_do_not_end_the_early_stop():
+    def run(**options):
+        u = function(square(32), values=lambda x: np.sin(6 * x[0]) * np.sin(6 * x[1]))
+        area = ufl.sqrt(1 + inner(grad(u), grad(u))) * dx
+        model = ebm.Model(z1=u, energy=area, r=lambda e, phi: e[u] * phi[u] * dx)
+        return ebm.solve(model, [0, 0.03], rtol=1e-2, damping=0, **options), u
+
+    (raised, u), (given, same) = run(), run(projection_points=48)
+    assert raised.stats["projection_points"] > 8
+    assert raised.stats["iterations"] < 1.5 * given.stats["iterations"]
+    assert relative_defect(raised) < 1e-13
+    assert distance(u, same) < 1e-2
+
+
 @pytest.mark.parallel
 def test_linear_model_under_a_swinging_input_keeps_its_factors():
     """The mean of the field is the integral of the input."""

@@ -14,7 +14,7 @@ Beyond round-off a defect has these causes, which are tried in turn:
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -43,8 +43,10 @@ _MISLAID = 0.02
 #: The secant method on a kink's correction is done within this many solves, or never.
 _MOST_SECANTS = 12
 
-#: Solves the slab again from a guess, and with a new Jacobian if told so.
-Resolve = Callable[[Array, bool], Array]
+#: To the error that the slab was allowed, to round-off, or that with a new Jacobian.
+Care = Literal["as before", "to the end", "verified"]
+#: Solves the slab again from a guess.
+Resolve = Callable[[Array, Care], Array]
 
 
 class Booked(NamedTuple):
@@ -157,7 +159,7 @@ class _Audit:
 
     def _verify(self) -> None:
         if not self._is_users and self._explains(self._unsolved()):
-            self._redo(self._x, verify=True)
+            self._redo(self._x, "verified")
             # A decay may end in the digits that a term loses, which are those of the run's past.
             level = _UNSOLVED * self._booked.size + EPSILON * self._round_off.largest_flow
             if self._explains(self._unsolved()) and self._is_above(level):
@@ -172,7 +174,7 @@ class _Audit:
             if not projection.would_mend(self._booked.x, self._booked.defect, error, self._allowed):
                 return
             projection.rise()
-            self._redo(self._x)
+            self._redo(self._x, "as before")
 
     def _reweight(self) -> None:
         """Add as much of `kink_load` to the gradient as makes its work the change of H."""
@@ -283,10 +285,10 @@ class _Audit:
     def _unsolved(self) -> float:
         return self._sum(self._slab.tau * np.vdot(self._x, self._slab.residual(self._x)))
 
-    def _redo(self, guess: Array, verify: bool = False) -> None:
-        x = self._solve_again(guess, verify)
+    def _redo(self, guess: Array, care: Care = "to the end") -> None:
+        x = self._solve_again(guess, care)
         self._booked = book(self._slab, x, self._energy, self._booked.is_rough)
-        if verify:
+        if care == "verified":
             vars(self).pop("_noise", None)
 
     def _sum(self, part: float) -> float:

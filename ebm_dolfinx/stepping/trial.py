@@ -18,7 +18,7 @@ from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.stepping import start
-from ebm_dolfinx.stepping.balance import Auditor, Booked, book
+from ebm_dolfinx.stepping.balance import Auditor, Booked, Care, book
 from ebm_dolfinx.stepping.clock import shared_step
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
@@ -61,6 +61,7 @@ class Trial:
         self.last_rates = self._earlier_rates = np.zeros(slab.layout.size)
         self.reaction = np.zeros(0)
         self._closed: Booked | None = None
+        self._allowed: Allowed | None = None
 
     def restart(self) -> None:
         self.restarted = True
@@ -97,6 +98,7 @@ class Trial:
     ) -> tuple[Array, Attempt]:
         """The slab up to `t_end`, or `SlabFailure`. See `Attempt` and `fit_data`."""
         self._begin(t_end, spacing)
+        self._allowed = allowed
         attempt = Attempt(self._guesses(), allowed, self._balance, may_give_up=may_give_up)
         return self.solver.solve(attempt), attempt
 
@@ -174,7 +176,7 @@ class Trial:
             slab.system, slab.scheme, t, tau, self.state, spacing
         )
         slab.begin(t, tau, self.state, prescribed)
-        slab.t_end, self._closed = t_end, None
+        slab.t_end, self._closed, self._allowed = t_end, None, None
 
     def _guesses(self) -> list[Array]:
         slab, near, self._near = self.slab, self._near, None
@@ -186,8 +188,10 @@ class Trial:
             return guesses
         return [combined(tables.restriction(slab.k, slab.tau / near[0]), near[1]), *guesses]
 
-    def _solve_again(self, x: Array, verify: bool) -> Array:
-        return self.solver.solve(Attempt([x, self._at_rest], None, self._balance, True, verify))
+    def _solve_again(self, x: Array, care: Care) -> Array:
+        allowed, verifies = self._allowed if care == "as before" else None, care == "verified"
+        attempt = Attempt([x, self._at_rest], allowed, self._balance, True, verifies)
+        return self.solver.solve(attempt)
 
     def _balance(self) -> tuple[float, Ledger | None]:
         """What rounding the state does to H, over epsilon, which no constant in H changes."""
