@@ -314,3 +314,19 @@ def test_linear_model_under_a_swinging_input_keeps_its_factors():
     stats = ebm.solve(model, [0, 1], rtol=1e-5).stats
     assert 8 * stats["factorizations"] < stats["steps"] < 200
     assert integral(u * dx) == pytest.approx(mean + 4 * (1 - np.cos(60)) / 60, rel=1e-6)
+
+
+@pytest.mark.parallel
+def test_linear_model_shares_factors_among_uneven_times(folder):
+    def run(stop=None, **options):
+        u = function(square(48), values=lambda x: 1 + np.cos(np.pi * x[0]))
+        options |= {"observe": {"mass": u * dx}, "callback": lambda step: step.index == stop}
+        return ebm.solve(heat(u, "z2"), np.append(0, np.geomspace(0.001, 0.2, 60)), **options), u
+
+    (solution, u), (fixed, expected) = run(rtol=1e-5), run()
+    assert 2.5 * solution.stats["factorizations"] < fixed.stats["factorizations"]
+    assert distance(u, expected) < 1e-5 < 0.1 < peak(u.x.array - 1) < 0.2
+    assert relative_defect(solution) < 1e-11
+    assert np.ptp(solution.observed["mass"]) < 2 * np.ptp(fixed.observed["mass"]) + 1e-15
+    run(20, rtol=1e-5, checkpoint=folder / "run.ebm")
+    assert distance(u, run(rtol=1e-5, checkpoint=folder / "run.ebm", resume=True)[1]) < 1e-11

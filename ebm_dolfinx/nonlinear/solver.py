@@ -132,7 +132,7 @@ class SlabSolver:
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
         """Plain data and owned vectors from which `recall` makes the same factorisation again."""
-        if self._renewal.tau is None or self.is_direct:
+        if self._renewal.tau is None or (self.is_direct and self.linear.factors_are_cheap):
             return {}, []
         t, start, x = self._linearised_at
         memory: dict[str, Any] = {"t": t, "tau": self._renewal.tau, "age": self._renewal.memory()}
@@ -172,7 +172,7 @@ class SlabSolver:
         snes, linear = self.snes, self.linear
         start = first = self._first_iterate(attempt.guesses)
         snes.count_iteration()
-        fresh = attempt.verifies or self._needs_renewal(attempt.repeats)
+        fresh = attempt.verifies or self._needs_renewal(attempt)
         if fresh and not self._factors_match:
             self._renew(start.x)
         attempt.was_regular, attempt.is_noisy = not self.slab.is_linear, self._is_noisy
@@ -266,20 +266,36 @@ class SlabSolver:
         slab = self.slab
         return slab.is_linear and self._affine is slab.affine and self._renewal.tau == slab.tau
 
-    def _needs_renewal(self, repeats: bool) -> bool:
-        linear = self.linear
-        if repeats:
+    def _needs_renewal(self, attempt: Attempt) -> bool:
+        slab, linear = self.slab, self.linear
+        if attempt.repeats:
             return self._renewal.tau is None
-        if self.slab.is_linear and linear.solves_exactly:
-            is_near = math.isclose(self._renewal.tau or math.nan, self.slab.tau, rel_tol=_NEARLY)
-            return not (is_near and self._affine is self.slab.affine)
+        if slab.is_linear and linear.solves_exactly:
+            if self._affine is not slab.affine:
+                return True
+            if math.isclose(self._renewal.tau or math.nan, slab.tau, rel_tol=_NEARLY):
+                return False
+            if not self._may_borrow_factors(attempt):
+                return True
         kind = linear.factors_are_cheap, linear.adapts
-        return self._renewal.is_due(self.slab.tau, linear.price, *kind)
+        return self._renewal.is_due(slab.tau, linear.price, *kind)
+
+    def _may_borrow_factors(self, attempt: Attempt) -> bool:
+        """Whether a linear slab may stop early, so that the factors of another step will do.
+
+        One without losses is solved exactly, which keeps its quadratic invariants.
+        """
+        slab, linear = self.slab, self.linear
+        if attempt.allowed is None or linear.factors_are_cheap or not slab.operators.losses:
+            return False
+        return linear.keeps_linear_equations and slab.may_stop_early(meets_motion=False)
 
     def _renew(self, x: Array) -> None:
         self._renewal.discard()
         self.linear.renew(x)
         self._renewal.renewed(self.slab.tau)
+        if self.is_direct:
+            self._renewal.record(1)
         self._affine, self._one_solve_is_enough = self.slab.affine, False
         self._linearised_at = self.slab.t, self.slab.start, x
 
