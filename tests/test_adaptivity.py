@@ -328,5 +328,5 @@ def test_linear_model_shares_factors_among_uneven_times(folder):
     assert distance(u, expected) < 1e-5 < 0.1 < peak(u.x.array - 1) < 0.2
     assert relative_defect(solution) < 1e-11
     assert np.ptp(solution.observed["mass"]) < 2 * np.ptp(fixed.observed["mass"]) + 1e-15
-    run(20, rtol=1e-5, checkpoint=folder / "run.ebm")
+    run(22, rtol=1e-5, checkpoint=folder / "run.ebm")
     assert distance(u, run(rtol=1e-5, checkpoint=folder / "run.ebm", resume=True)[1]) < 1e-11

@@ -16,6 +16,8 @@ from ufl import curl, div, dot, ds, dx, grad, inner, sym
 import ebm_dolfinx as ebm
 from ebm_dolfinx.linear import capacity
 from ebm_dolfinx.linear.factorization import Factorization
+from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.stepping import estimate
 
 pytestmark = pytest.mark.parallel
 
@@ -125,6 +127,29 @@ def test_result_is_that_of_factors_and_needs_none(family, monkeypatch):
     monkeypatch.delattr(Factorization, "factor")
     _, found = run(family, domain, degree=2, iterative=True)
     assert peak(found - expected) < 1e-9 * peak(expected)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("family", FAMILIES)
+def test_error_estimate_is_that_of_factors_and_takes_no_solve_of_a_slab(family, monkeypatch):
+    class Estimated(Exception):
+        pass
+
+    sizes, estimate_of = [], estimate.estimate
+
+    def noted(*arguments):
+        with monkeypatch.context() as patch:
+            if sizes:
+                patch.delattr(LinearSolver, "solve")
+            sizes.append(estimate_of(*arguments).error)
+        raise Estimated
+
+    monkeypatch.setattr(estimate, "estimate", noted)
+    for flag in (False, True):
+        with pytest.raises(Estimated):
+            run(family, square(24), degree=3, rtol=1e-4, first_step=0.1, iterative=flag)
+    assert sizes[0] > 0.1
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.2)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -48,7 +48,7 @@ class Sizes:
 
     def _uncancelled(self, sizes: Array, jacobian: Jacobian, apply: Precondition) -> Array:
         """How large each group would be if the terms from groups of these sizes did not cancel."""
-        layout, shape = self._layout, (2, self._slab.k, self._layout.size)
+        layout, shape = self._layout, (2, len(jacobian.matrix), self._layout.size)
         signs = np.random.default_rng(layout.comm.rank).choice([-1.0, 1.0], shape)
         terms = jacobian.apply(signs[0] * sizes[layout.group])
         return np.asarray(np.nan_to_num(layout.peaks(apply(signs[1] * terms))[0], posinf=0.0))

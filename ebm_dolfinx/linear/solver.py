@@ -19,6 +19,7 @@ from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of
 from ebm_dolfinx.linear.progress import Progress
 from ebm_dolfinx.linear.sizes import NO_SIZE, Sizes
 from ebm_dolfinx.linear.splitting import mean_eigenvalue
+from ebm_dolfinx.linear.stage import StageSolver
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import CompactJacobian, Jacobian
@@ -76,6 +77,7 @@ class LinearSolver:
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
         self._group_sizes = Sizes(slab)
+        self._stage_solver: StageSolver | None = None
         self._shape = (slab.k, layout.size)
 
         sizes = [(slab.k * layout.size, None)] * 2
@@ -108,7 +110,8 @@ class LinearSolver:
 
     @property
     def _has_a_stage(self) -> bool:
-        return self.preconditioner.shift is not None and self.is_plain
+        is_own = self._assembly is None and self._chooses_type
+        return is_own and self.preconditioner.shift is not None
 
     @property
     def is_plain(self) -> bool:
@@ -122,8 +125,11 @@ class LinearSolver:
 
     @property
     def price_of_a_step(self) -> float:
-        """Roughly how many slabs a new length of the step costs, on any number of ranks."""
-        is_free = self.factors_are_cheap or self.adapts
+        """Roughly how many slabs a new length of the step costs, on any number of ranks.
+
+        Multigrid's set-up costs less than one.
+        """
+        is_free = self.factors_are_cheap or self.adapts or self._iterative
         return 0.0 if is_free else self.preconditioner.first_price / _SLAB_PRICE
 
     @property
@@ -294,8 +300,9 @@ class LinearSolver:
 
     def close(self) -> None:
         self._close_preconditioners()
-        if self._assembly is not None:
-            self._assembly.close()
+        for part in (self._assembly, self._stage_solver):
+            if part is not None:
+                part.close()
         for petsc_object in (self.shell, self._rhs, self._solution):
             petsc_object.destroy()
 
@@ -317,18 +324,32 @@ class LinearSolver:
 
     def _stage(self, rhs: Array, weights: Array) -> Array:
         """A solve of spatial size; if need be, as the slab's solve along an eigenvector of A."""
-        sizes = rtol = None
-        if self._has_a_stage:
+        if self._has_a_stage and not self._iterative:
             with self._slab.statistics.phases["linear_solve"]:
                 return self.preconditioner.solve_stage(rhs)
         if rhs.ndim > 1:
             return np.array([self._stage(row, weights) for row in rhs])
         if (inverse := self.dense_inverse) is not None:
             return stage_solve(inverse, self._dual, self._eigenvector, rhs)
+        sizes = rtol = None
         if self._iterative:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
             sizes, rtol = 1 / np.maximum(largest, NO_SIZE), _ESTIMATE_RTOL
+            if self._has_a_stage:
+                return self._stage_by_cycles(rhs, sizes)
         return combined(self._dual, self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
+
+    def _stage_by_cycles(self, rhs: Array, sizes: Array) -> Array:
+        slab, cycle = self._slab, self.preconditioner.solve_stage
+        if (solver := self._stage_solver) is None:
+            limits = _ESTIMATE_RTOL, _MAX_MULTIGRID_ITERATIONS
+            solver = self._stage_solver = StageSolver(slab.layout, self._callbacks, *limits)
+        stage = self.preconditioner.jacobian.stage(self.shift)
+        with slab.statistics.phases["linear_solve"]:
+            sizes = self._group_sizes.filled(sizes, rhs[None], stage, cycle, iterative=True)
+            solution = solver.solve(stage, cycle, rhs, sizes[slab.layout.group])
+        slab.statistics.counts["krylov_iterations"] += solver.iterations
+        return solution
 
     def _times_b(self, jacobian: Jacobian, rates: Array) -> Array:
         """B, or its mean over the slab, times an owned vector."""

@@ -1,5 +1,6 @@
 """The slab's Jacobian, kept as spatial matrices and small tables in time."""
 
+import copy
 import functools
 import weakref
 from dataclasses import dataclass
@@ -86,6 +87,12 @@ class Jacobian:
         if self.constraints is not None:
             result[:, self.constraints.dropped] = x[:, self.constraints.fixed]
         return result
+
+    def stage(self, shift: float) -> "Jacobian":
+        """B + shift tau C, of one that is frozen over the slab. It shares the matrices."""
+        stage = copy.copy(self)
+        stage.matrix = np.array([[shift]])
+        return stage
 
     def spatial_product(self, matrix: Matrix, x: Array) -> Array:
         """B or C times owned vectors that vanish where they are prescribed. Collective."""
