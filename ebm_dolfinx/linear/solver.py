@@ -41,7 +41,7 @@ _EXACT = 1e-9
 #: Factors that are worse than this need a Krylov method around them to give a Newton correction.
 _NEEDS_KRYLOV = 1e-3
 #: A slab with exact factors costs so many iterations, with its error estimate and its ledger.
-_SLAB_PRICE = 2.5
+_LINEAR_SLAB_PRICE, _SLAB_PRICE = 2.5, 6.0
 
 
 class LinearSolver:
@@ -130,7 +130,8 @@ class LinearSolver:
         Multigrid's set-up costs less than one.
         """
         is_free = self.factors_are_cheap or self.adapts or self._iterative
-        return 0.0 if is_free else self.preconditioner.first_price / _SLAB_PRICE
+        slab_price = _LINEAR_SLAB_PRICE if self._slab.is_linear else _SLAB_PRICE
+        return 0.0 if is_free else self.preconditioner.first_price / slab_price
 
     @property
     def factors_are_cheap(self) -> bool:
