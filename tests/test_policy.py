@@ -2,6 +2,8 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,13 +14,16 @@ from ebm_dolfinx.nonlinear import convergence
 from ebm_dolfinx.nonlinear.closure import closing_length
 from ebm_dolfinx.nonlinear.convergence import Goal, Scales, is_converged, is_too_slow
 from ebm_dolfinx.nonlinear.noise import KeptNoise
+from ebm_dolfinx.nonlinear.predictor import Predictor
 from ebm_dolfinx.nonlinear.renewal import Renewal
+from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.ledger import Entry
 from ebm_dolfinx.stepping.clock import same_instant, shared_step
 from ebm_dolfinx.stepping.control import Controller
 from ebm_dolfinx.stepping.damping import Damping, Kind
 from ebm_dolfinx.stepping.pace import Pace
+from ebm_dolfinx.system.layout import Block, Layout
 
 #: What a new length of the step costs, in slabs.
 CHEAP, COSTLY = 0.0, 1.0
@@ -234,3 +239,14 @@ def test_ringing_that_never_ends_changes_the_scheme_ever_more_seldom(kind, most)
             changes += 1
         damping.record(entry(1.0, 0.0))
     assert 5 < changes <= most
+
+
+def test_multiplier_of_round_off_has_no_say_in_the_guess():
+    layout = Layout(MPI.COMM_SELF, [Block("z", "z1", 1), Block("gauge", "z3", 1)])
+    predictor, rng = Predictor(layout, learns=False), np.random.default_rng(0)
+    rule, misses = tables.gauss(3, 3), []
+    for t in 0.1 * np.arange(30):
+        x = np.column_stack([rule.moments @ np.exp(t + 0.1 * rule.nodes), rng.normal(0, 1e-17, 3)])
+        misses.append(abs(predictor.guess(0.1, 0 * x) - x)[:, 0].max() / x[0, 0])
+        predictor.record(0.1, x)
+    assert max(misses[2:]) < 1e-3

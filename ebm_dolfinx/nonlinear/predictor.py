@@ -69,7 +69,9 @@ class Predictor:
     def record(self, tau: float, x: Array) -> None:
         peaks = self._layout.peaks(x, *[x - guess for guess in self._guesses.values()])
         if self._guesses:
-            self._best = list(self._guesses)[closest(peaks, TINY)]
+            # The others follow the state, and a multiplier may be nothing but round-off.
+            of_state = peaks.compress(self._layout.differential_groups, axis=1)
+            self._best = list(self._guesses)[closest(of_state, TINY)]
         kept = (
             self._past[-_DEPTH * len(x) :]
             if self._depth and self._tau and round(tau / self._tau, _DIGITS) == 1
