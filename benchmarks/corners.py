@@ -12,6 +12,7 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import family_models
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -128,6 +129,26 @@ def drop():
     return model, [0, 1e-3], {}
 
 
+def wall():
+    """A linear body in 3D, whose factors are dear, under a heat flux that swings."""
+    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 16, 16, 16), ("P", 1))
+    u = fem.Function(V, name="temperature")
+    u.interpolate(lambda x: 1 + np.cos(np.pi * x[0]))
+    flux = ebm.Port(lambda q, phi: q * phi[u] * ufl.ds, lambda t: np.sin(60 * t))
+    conduction = {"conduction": lambda e, phi: inner(grad(e[u]), grad(phi[u])) * dx}
+    return ebm.Model(z2=u, energy=u**2 / 2 * dx, r=conduction, ports={"flux": flux}), [0, 1], {}
+
+
+def consolidation():
+    """Biot's equations, with output at logarithmic times."""
+    times = np.append(0, np.geomspace(2e-3, 2, 60))
+    return family_models.biot(32).model, times, {"project_start": True}
+
+
+def multigrid():
+    return *of_demo("cahn_hilliard")[:2], {"iterative": True}
+
+
 def measure(name, model, span, options):
     system = model._system
     layout, start = system.layout, system.read()
@@ -143,7 +164,7 @@ def measure(name, model, span, options):
             solution = ebm.solve(
                 model, span, rtol=rtol, degree=degree, callback=note, progress=False, **options
             )
-        return system.read(), solution.stats, (solution.t[-1] - span[0]) / (span[1] - span[0])
+        return system.read(), solution.stats, (solution.t[-1] - span[0]) / (span[-1] - span[0])
 
     sizes = layout.peaks(start)[0]
     exact, _, known = run(REFERENCE, degree=5)
@@ -156,12 +177,13 @@ def measure(name, model, span, options):
         tries = stats["steps"] + stats["rejected_steps"]
         print(
             f"{name:20} rtol {rtol:.0e}: {stats['steps']:5} steps, {stats['rejected_steps']:4} "
-            f"rejected, {stats['iterations'] / tries:4.1f} iterations a step, {outcome}",
+            f"rejected, {stats['factorizations']:4} factorisations, "
+            f"{stats['iterations'] / tries:4.1f} iterations a step, {outcome}",
             flush=True,
         )
 
 
 if __name__ == "__main__":
-    own = {case.__name__: case for case in (beam, trap, drop)}
+    own = {case.__name__: case for case in (beam, trap, drop, wall, consolidation, multigrid)}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))
