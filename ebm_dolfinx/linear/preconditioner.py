@@ -149,7 +149,8 @@ class Preconditioner:
                     )
                 else:
                     factor.factor(jacobian.pieces(table), jacobian.tau)
-            if self._counts_price:
+            # A linear model's result would otherwise depend on the fill, and so on the ranks.
+            if self._counts_price and not self._slab.is_linear:
                 self._count_price(jacobian)
 
     def apply(self, residual: Array) -> Array:
