@@ -151,7 +151,9 @@ class FormOperator:
             by_state, by_effort = old.by_state, old.by_effort
         else:
             slopes = self.affine.slopes(zero)
-            self.affine.release()
+            # A matrix that has changed once will change again.
+            if old is None:
+                self.affine.release()
             size = self.workspace.layout.local_size
             by_state = matrix_of([slope for slope in slopes if slope.by_state], size)
             by_effort = matrix_of([slope for slope in slopes if not slope.by_state], size)
