@@ -77,7 +77,8 @@ class LinearSolver:
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
         self._group_sizes = Sizes(slab)
-        self._stage_solver: StageSolver | None = None
+        settings = self._group_sizes, _ESTIMATE_RTOL, _MAX_MULTIGRID_ITERATIONS
+        self._stage_solver = StageSolver(slab, callbacks, *settings) if iterative else None
         self._shape = (slab.k, layout.size)
 
         sizes = [(slab.k * layout.size, None)] * 2
@@ -337,20 +338,9 @@ class LinearSolver:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
             sizes, rtol = 1 / np.maximum(largest, NO_SIZE), _ESTIMATE_RTOL
             if self._has_a_stage:
-                return self._stage_by_cycles(rhs, sizes)
+                assert self._stage_solver is not None
+                return self._stage_solver.solve(self.preconditioner, rhs, sizes)
         return combined(self._dual, self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
-
-    def _stage_by_cycles(self, rhs: Array, sizes: Array) -> Array:
-        slab, cycle = self._slab, self.preconditioner.solve_stage
-        if (solver := self._stage_solver) is None:
-            limits = _ESTIMATE_RTOL, _MAX_MULTIGRID_ITERATIONS
-            solver = self._stage_solver = StageSolver(slab.layout, self._callbacks, *limits)
-        stage = self.preconditioner.jacobian.stage(self.shift)
-        with slab.statistics.phases["linear_solve"]:
-            sizes = self._group_sizes.filled(sizes, rhs[None], stage, cycle, iterative=True)
-            solution = solver.solve(stage, cycle, rhs, sizes[slab.layout.group])
-        slab.statistics.counts["krylov_iterations"] += solver.iterations
-        return solution
 
     def _times_b(self, jacobian: Jacobian, rates: Array) -> Array:
         """B, or its mean over the slab, times an owned vector."""

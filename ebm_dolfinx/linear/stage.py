@@ -8,16 +8,19 @@ import numpy as np
 
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.callbacks import Callbacks
+from ebm_dolfinx.linear.preconditioner import Preconditioner
 from ebm_dolfinx.linear.progress import Progress
-from ebm_dolfinx.linear.sizes import Precondition
-from ebm_dolfinx.slab.jacobian import Jacobian
-from ebm_dolfinx.system.layout import Layout
+from ebm_dolfinx.linear.sizes import Sizes
+from ebm_dolfinx.slab.equations import Slab
 
 
 class StageSolver:
     """GMRES, which takes a k-th of the cycles that the slab's would. All methods are collective."""
 
-    def __init__(self, layout: Layout, callbacks: Callbacks, rtol: float, most_iterations: int):
+    def __init__(
+        self, slab: Slab, callbacks: Callbacks, group_sizes: Sizes, rtol: float, max_it: int
+    ):
+        self._slab, self._group_sizes, layout = slab, group_sizes, slab.layout
         self._callbacks, sizes = callbacks, [(layout.size, None)] * 2
         context = callbacks.context(mult=self._mult)
         self._shell = PETSc.Mat().createPython(sizes, context, layout.comm)
@@ -28,23 +31,23 @@ class StageSolver:
         ksp.setType("gmres")
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(callbacks.context(apply=self._apply))
-        ksp.setTolerances(rtol=rtol, atol=0.0, max_it=most_iterations)
+        ksp.setTolerances(rtol=rtol, atol=0.0, max_it=max_it)
         ksp.addConvergenceTest(Progress().test)
 
-    @property
-    def iterations(self) -> int:
-        """Of the last solve."""
-        return int(self._ksp.its)
-
-    def solve(self, stage: Jacobian, precondition: Precondition, rhs: Array, sizes: Array) -> Array:
-        """For an owned vector, weighted by the `sizes` of the unknowns. NaN if it fails."""
-        self._stage, self._precondition, self._sizes = stage, precondition, sizes
-        self._rhs.array_w[:] = rhs
-        self._ksp.solve(self._rhs, self._solution)
-        # They must be free to go before their successors are made.
-        del self._stage, self._precondition
+    def solve(self, preconditioner: Preconditioner, rhs: Array, sizes: Array) -> Array:
+        """For an owned vector, weighted by the size of each group. NaN if it fails."""
+        assert preconditioner.shift is not None
+        slab, ksp, cycle = self._slab, self._ksp, preconditioner.solve_stage
+        self._stage, self._cycle = preconditioner.jacobian.stage(preconditioner.shift), cycle
+        with slab.statistics.phases["linear_solve"]:
+            sizes = self._group_sizes.filled(sizes, rhs[None], self._stage, cycle, iterative=True)
+            self._sizes, self._rhs.array_w[:] = sizes[slab.layout.group], rhs
+            ksp.solve(self._rhs, self._solution)
+        # The matrices must be free to go before their successors are made.
+        del self._stage, self._cycle
         self._callbacks.reraise()
-        return np.asarray(self._solution.array_r * (sizes if self._ksp.reason > 0 else np.nan))
+        slab.statistics.counts["krylov_iterations"] += ksp.its
+        return np.asarray(self._solution.array_r * (self._sizes if ksp.reason > 0 else np.nan))
 
     def close(self) -> None:
         for petsc_object in (self._ksp, self._shell, self._rhs, self._solution):
@@ -54,4 +57,4 @@ class StageSolver:
         y.array_w[:] = self._stage.apply(x.array_r[None] * self._sizes)[0]
 
     def _apply(self, pc: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._precondition(x.array_r[None])[0] / self._sizes
+        y.array_w[:] = self._cycle(x.array_r[None])[0] / self._sizes
