@@ -59,7 +59,7 @@ def fields_of(layout: Layout) -> tuple[list[Field], parts.Part]:
     return fields, parts.part_of(layout, np.concatenate(lumped))
 
 
-class Blocks:
+class FieldBlocks:
     """This rank's shares of the blocks that are not zero. All methods are collective.
 
     Args:

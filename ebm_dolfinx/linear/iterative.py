@@ -14,7 +14,7 @@ from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.linear import parts
 from ebm_dolfinx.linear.assembly import Pins
 from ebm_dolfinx.linear.cycles import Cycles, Map
-from ebm_dolfinx.linear.fields import Blocks, Field, fields_of
+from ebm_dolfinx.linear.fields import Field, FieldBlocks, fields_of
 from ebm_dolfinx.linear.units import Scales, Units, entry_scales, group_scales
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.system.layout import Layout
@@ -82,7 +82,7 @@ class Iterative:
             raise SlabFailure("the Jacobian is NaN or infinite")
         self._undo_units(matrix)
         border = matrix[self._lumped.local], matrix[:, self._lumped.local]
-        blocks = Blocks(layout, self._fields, matrix, self._is_free)
+        blocks = FieldBlocks(layout, self._fields, matrix, self._is_free)
         del matrix, is_kept
         while (found := blocks.removable()) is not None:
             self._remove(blocks, *found)
@@ -132,7 +132,7 @@ class Iterative:
                 x[step.field.part.owned] -= change if step.is_removed else step.solve(change)
         return x
 
-    def _remove(self, blocks: Blocks, field: Field, lifts: dict[Field, Matrix]) -> None:
+    def _remove(self, blocks: FieldBlocks, field: Field, lifts: dict[Field, Matrix]) -> None:
         prefix = f"{self._prefix}fieldsplit_{field.block}_"
         solve, _ = self._inverse_of(blocks.owned_rows(field, field), field, prefix, closely=True)
         del blocks.of[field, field]
@@ -148,7 +148,7 @@ class Iterative:
         self._steps.append(_Step(field, solve, below, beside, True))
         blocks.remove(field, lifts)
 
-    def _split(self, blocks: Blocks) -> None:
+    def _split(self, blocks: FieldBlocks) -> None:
         """Large fields lead, and multipliers come last."""
         fields = sorted(blocks.fields, key=lambda f: ((f, f) not in blocks.of, -f.part.bounds[-1]))
         weights: dict[Field, _Weights] = {}
@@ -178,7 +178,7 @@ class Iterative:
             self._steps.append(_Step(field, _sum_of(solves + level), below, beside, False))
 
     def _schur_complements(
-        self, blocks: Blocks, field: Field, weights: dict[Field, _Weights]
+        self, blocks: FieldBlocks, field: Field, weights: dict[Field, _Weights]
     ) -> list[Matrix]:
         """Matrices whose inverses add up to that of the field's, after Cahouet and Chabard.
 
@@ -204,7 +204,9 @@ class Iterative:
             ]
         return matrices
 
-    def _level(self, blocks: Blocks, field: Field, weights: dict[Field, _Weights]) -> list[Map]:
+    def _level(
+        self, blocks: FieldBlocks, field: Field, weights: dict[Field, _Weights]
+    ) -> list[Map]:
         """A solve for the constant, if closed walls keep a stiff field from feeling it."""
         layout, part = self._layout, field.part
         stiff = [f for f, w in weights.items() if w.mass is None and (f, field) in blocks.of]
