@@ -170,8 +170,7 @@ def test_controller_weighs_a_change_of_step_against_its_price(price, order):
     def decaying(t):
         return 1 + t / 10
 
-    # No step above 0.7 is always accepted, and one may lie four rungs below that.
-    assert cost(price, swinging, 1000) < 1000 / 0.35 + 20 * price
+    assert cost(price, swinging, 1000) < cost(CHEAP, swinging, 1000) / (1 + price / 20)
     assert cost(price, decaying, 1e6) < cost(CHEAP, decaying, 1e6)
 
 

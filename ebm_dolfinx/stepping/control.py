@@ -82,9 +82,9 @@ class Controller:
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
         self.forgone = self.forgone + 1 - _RUNG**-rungs if price and rungs > 0 else 0.0
-        # Beyond the most rungs, waiting would not make the change any larger.
-        gains_little = self.forgone < price and rungs < _MOST_UP and error < _HOLD_BELOW
-        if gains_little or (self.rejections and rungs > 0):
+        # The error varies by a rung from slab to slab. Beyond the most, waiting gains no more.
+        gains_little = rungs <= 1 or (self.forgone < price and rungs < _MOST_UP)
+        if (price and gains_little and error < _HOLD_BELOW) or (self.rejections and rungs > 0):
             return True, 0
         return True, min(rungs, self.most_up)
 
