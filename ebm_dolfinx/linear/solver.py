@@ -77,8 +77,6 @@ class LinearSolver:
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
         self._group_sizes = Sizes(slab)
-        settings = self._group_sizes, _ESTIMATE_RTOL, _MAX_MULTIGRID_ITERATIONS
-        self._stage_solver = StageSolver(slab, callbacks, *settings) if iterative else None
         self._shape = (slab.k, layout.size)
 
         sizes = [(slab.k * layout.size, None)] * 2
@@ -181,6 +179,11 @@ class LinearSolver:
     @functools.cached_property
     def _knows_the_sums(self) -> bool:
         return sums.are_all_known(self._slab.layout)
+
+    @functools.cached_property
+    def _stage_solver(self) -> StageSolver:
+        limits = _ESTIMATE_RTOL, _MAX_MULTIGRID_ITERATIONS
+        return StageSolver(self._slab, self._callbacks, self._group_sizes, *limits)
 
     def follow_scheme(self) -> bool:
         """True if the slab's damping has changed so that there are no factors now."""
@@ -302,9 +305,10 @@ class LinearSolver:
 
     def close(self) -> None:
         self._close_preconditioners()
-        for part in (self._assembly, self._stage_solver):
-            if part is not None:
-                part.close()
+        if self._assembly is not None:
+            self._assembly.close()
+        if "_stage_solver" in vars(self):
+            self._stage_solver.close()
         for petsc_object in (self.shell, self._rhs, self._solution):
             petsc_object.destroy()
 
@@ -338,7 +342,6 @@ class LinearSolver:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
             sizes, rtol = 1 / np.maximum(largest, NO_SIZE), _ESTIMATE_RTOL
             if self._has_a_stage:
-                assert self._stage_solver is not None
                 return self._stage_solver.solve(self.preconditioner, rhs, sizes)
         return combined(self._dual, self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
 
