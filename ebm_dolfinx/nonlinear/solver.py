@@ -132,7 +132,7 @@ class SlabSolver:
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
         """Plain data and owned vectors from which `recall` makes the same factorisation again."""
-        if self._renewal.tau is None or (self.is_direct and self.linear.factors_are_cheap):
+        if self._renewal.tau is None or (self.is_direct and not self._shares_factors):
             return {}, []
         t, start, x = self._linearised_at
         memory: dict[str, Any] = {"t": t, "tau": self._renewal.tau, "age": self._renewal.memory()}
@@ -280,21 +280,23 @@ class SlabSolver:
         kind = linear.factors_are_cheap, linear.adapts
         return self._renewal.is_due(slab.tau, linear.price, *kind)
 
-    def _may_borrow_factors(self, attempt: Attempt) -> bool:
-        """Whether a linear slab may stop early, so that the factors of another step will do.
+    @property
+    def _shares_factors(self) -> bool:
+        """Among a linear model's steps. Without losses, exact solves keep quadratic invariants."""
+        return bool(self.slab.operators.losses) and not self.linear.factors_are_cheap
 
-        One without losses is solved exactly, which keeps its quadratic invariants.
-        """
-        slab, linear = self.slab, self.linear
-        if attempt.allowed is None or linear.factors_are_cheap or not slab.operators.losses:
+    def _may_borrow_factors(self, attempt: Attempt) -> bool:
+        """Whether a linear slab may stop early, so that the factors of another step will do."""
+        if attempt.allowed is None or not self._shares_factors:
             return False
-        return linear.keeps_linear_equations and slab.may_stop_early(meets_motion=False)
+        return self.linear.keeps_linear_equations and self.slab.may_stop_early(meets_motion=False)
 
     def _renew(self, x: Array) -> None:
         self._renewal.discard()
         self.linear.renew(x)
         self._renewal.renewed(self.slab.tau)
         if self.is_direct:
+            # Their own step takes one solve, so any more are the cost of borrowing them.
             self._renewal.record(1)
         self._affine, self._one_solve_is_enough = self.slab.affine, False
         self._linearised_at = self.slab.t, self.slab.start, x
