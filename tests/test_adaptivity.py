@@ -302,7 +302,7 @@ def test_more_points_for_the_gradient_do_not_end_the_early_stop():
     assert raised.stats["projection_points"] > 8
     assert raised.stats["iterations"] < 1.5 * given.stats["iterations"]
     assert relative_defect(raised) < 1e-13
-    assert distance(u, same) < 1e-2
+    assert distance(u, same) < 1e-3
 
 
 @pytest.mark.parallel
