@@ -76,7 +76,7 @@ INLINE void forward_with(const factors *f, bundle *x, const int vectors) {
       /* Even and odd columns apart, to hide the latency. */
       lanes sums[BUNDLE] = {{0}}, odd[BUNDLE] = {{0}};
       for (int c = 0; c + 1 < columns; c += 2) {
-        fetch_ahead(entry + c, 2, AHEAD);
+        fetch_ahead(entry + c, 2, 1);
         const lanes a = WIDEN(entry[c]), b = WIDEN(entry[c + 1]);
         for (int v = 0; v < vectors; v++) sums[v] += a * known[c][v], odd[v] += b * known[c + 1][v];
       }
@@ -122,7 +122,7 @@ INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
       read_bundles(upper, x, unknowns + i - STRIP), read_bundles(lower, x, unknowns + i);
       entry -= 2 * width;
       for (int c = 0; c < width; c++) {
-        fetch_ahead(entry + 2 * c, 2, -AHEAD);
+        fetch_ahead(entry + 2 * c, 2, -1);
         const lanes a = WIDEN(entry[c]), b = WIDEN(entry[width + c]);
         for (int v = 0; v < vectors; v++) sums[c][v] = sums[c][v] + a * upper[v] + b * lower[v];
       }
@@ -133,7 +133,7 @@ INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
       read_bundles(known, x, unknowns + i);
       entry -= columns;
       for (int c = 0; c < columns; c++) {
-        fetch_ahead(entry + c, 1, -AHEAD);
+        fetch_ahead(entry + c, 1, -1);
         const lanes a = WIDEN(entry[c]);
         for (int v = 0; v < vectors; v++) sums[c][v] += a * known[v];
       }

@@ -9,14 +9,18 @@
 #define WIDEN(stored) __builtin_convertvector(stored, lanes)
 #endif
 
-/* The factors are fetched this many bytes before their use: the processor stops at each page. */
-#define AHEAD 3072
+/* The processor stops fetching at each page. So the factors are called into its second cache FAR
+   bytes before their use, and into the first NEAR: the two strips that a sweep may take at once. */
+#define FAR 32768
+#define NEAR (2 * PANEL * CACHE_LINE)
 #define CACHE_LINE 64
 #define INLINE static inline __attribute__((always_inline))
 
-INLINE void fetch_ahead(const strip *entry, int strips, int offset) {
-  for (int line = 0; line < strips * (int)sizeof(strip); line += CACHE_LINE)
-    __builtin_prefetch((const char *)entry + offset + line);
+INLINE void fetch_ahead(const strip *entry, int strips, int direction) {
+  for (int line = 0; line < strips * (int)sizeof(strip); line += CACHE_LINE) {
+    __builtin_prefetch((const char *)entry + line + direction * FAR, 0, 2);
+    __builtin_prefetch((const char *)entry + line + direction * NEAR);
+  }
 }
 
 /* x = scale * source[from], with zero where `from` is negative. */
@@ -47,11 +51,11 @@ void forward(const factors *f, void *vector) {
       const double *part = (const double *)known;
 #ifdef COMPLEX
       for (; entry <= last; entry++, part += 2)
-        fetch_ahead(entry, 1, AHEAD), sum += *entry * part[0], second += *entry * part[1];
+        fetch_ahead(entry, 1, 1), sum += *entry * part[0], second += *entry * part[1];
       ADD_TURNED(sum, second);
 #else
       for (; entry < last; entry += 2, part += 2) {
-        fetch_ahead(entry, 2, AHEAD);
+        fetch_ahead(entry, 2, 1);
         sum += WIDEN(entry[0]) * part[0], second += WIDEN(entry[1]) * part[1];
       }
       if (entry == last) sum += WIDEN(*entry++) * part[0];
@@ -98,7 +102,7 @@ void backward(const factors *f, void *vector) {
       lanes known[PARTS] = {{0}};
       read_strip(known, x, unknowns + i);
       for (int c = strip_width(i, width) - 1; c >= 0; c--) {
-        fetch_ahead(--entry, 1, -AHEAD);
+        fetch_ahead(--entry, 1, -1);
         lanes row = WIDEN(*entry);
         for (int part = 0; part < PARTS; part++) sums[c][part] += row * known[part];
       }
