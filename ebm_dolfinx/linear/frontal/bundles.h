@@ -39,27 +39,23 @@ INLINE void transpose(lanes s[BUNDLE]) {
   s[2] = PICK(b, d, 0, 1, STRIP, STRIP + 1), s[3] = PICK(b, d, 2, 3, STRIP + 2, STRIP + 3);
 }
 
-void gather_bundle(int count, const int *from, const double *scale, const void *source,
-                   int vectors, int64_t length, void *x) {
-  /* The spare places repeat the last vector. */
-  const double *rows[BUNDLE];
-  for (int v = 0; v < BUNDLE; v++) rows[v] = (const double *)source + MIN(v, vectors - 1) * length;
+/* As `gather`, from rows of this length to bundles. */
+INLINE void gather_with(int count, const int *from, const double *scale, const double *rows,
+                        bundle *x, int64_t length, const int vectors) {
   for (int i = 0; i < count; i++) {
     bundle entry = {0};
-    if (from[i] >= 0)
-      entry = (bundle){rows[0][from[i]], rows[1][from[i]], rows[2][from[i]], rows[3][from[i]]};
-    ((bundle *)x)[i] = scale[i] * entry;
+    for (int v = 0; from[i] >= 0 && v < vectors; v++) entry[v] = rows[v * length + from[i]];
+    x[i] = scale[i] * entry;
   }
 }
 
-void scatter_bundle(int count, const int *to, const double *scale, const void *x, int vectors,
-                    int64_t length, void *target) {
-  double *rows[BUNDLE];
-  for (int v = 0; v < BUNDLE; v++) rows[v] = (double *)target + MIN(v, vectors - 1) * length;
+/* And back. */
+INLINE void scatter_with(int count, const int *from, const double *scale, const bundle *x,
+                         double *rows, const int vectors) {
   for (int i = 0; i < count; i++) {
-    const bundle entry = scale[i] * ((const bundle *)x)[i];
-    /* Backwards, so that the last vector overwrites what the spare places hold. */
-    for (int v = BUNDLE - 1; to[i] >= 0 && v >= 0; v--) rows[v][to[i]] = entry[v];
+    bundle entry = {0};
+    if (from[i] >= 0) entry = scale[i] * x[from[i]];
+    for (int v = 0; v < vectors; v++) rows[v * (int64_t)count + i] = entry[v];
   }
 }
 
@@ -151,15 +147,28 @@ INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
 }
 
 /* With the count of vectors known to the compiler, all sums stay in registers. */
+#define FOR_COUNT(body, ...)                   \
+  if (vectors == 4) body(__VA_ARGS__, 4);      \
+  else if (vectors == 3) body(__VA_ARGS__, 3); \
+  else body(__VA_ARGS__, 2)
+
 #define SWEEP(name)                                            \
   void name##_bundle(const factors *f, void *x, int vectors) { \
     unsigned mode = flush_denormals();                         \
-    if (vectors == 4) name##_with(f, x, 4);                    \
-    else if (vectors == 3) name##_with(f, x, 3);               \
-    else name##_with(f, x, 2);                                 \
+    FOR_COUNT(name##_with, f, x);                              \
     restore_denormals(mode);                                   \
   }
 SWEEP(forward)
 SWEEP(backward)
+
+void gather_bundle(int count, const int *from, const double *scale, const void *rows, void *x,
+                   int vectors, int64_t length) {
+  FOR_COUNT(gather_with, count, from, scale, rows, x, length);
+}
+
+void scatter_bundle(int count, const int *from, const double *scale, const void *x, void *rows,
+                    int vectors) {
+  FOR_COUNT(scatter_with, count, from, scale, x, rows);
+}
 
 #endif

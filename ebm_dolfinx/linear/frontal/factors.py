@@ -85,7 +85,8 @@ class FrontalFactors:
         if (kind := "s" if single and kind == "d" else kind) != self._kind:
             self._kind, self._native = kind, kernels.numeric(kind)
             self._interior, self._interface = kernels.new_factors(kind), kernels.new_factors(kind)
-        scales, native = scales.take(tree.unknowns, axis=1), self._native
+        native, columns = self._native, scales[1, self._unknowns.owned]
+        scales = scales.take(tree.unknowns, axis=1)
         pointers = {name: native.pointer(array) for name, array in tree.arrays.items()}
         counts = {"fronts": len(tree.arrays["children"]), "size": len(tree.unknowns)}
         counts["most_waiting"] = _WAITING * tree.widest
@@ -97,26 +98,29 @@ class FrontalFactors:
             return False
         self._bundles = _aligned(len(tree.unknowns))
         self._x = self._bundles.ravel().view(matrix.dtype)[: len(tree.unknowns)]
-        self._rows, self._columns, self._vector = map(native.pointer, (*scales, self._x))
-        self._owned = native.pointer(self._places)
+        self._vector = native.pointer(self._x)
+        self._inward, self._outward = (
+            (len(sources), native.pointer(sources), native.pointer(scale))
+            for sources, scale in zip(self._sources, (scales[0], columns))
+        )
         return True
 
     def solve(self, rhs: Any) -> Any:
         """Maps rows of owned vectors to others, with zeros where they are not active."""
         (ffi, lib), rhs = self._native, np.ascontiguousarray(rhs, self._x.dtype)
-        solution, together = np.zeros(rhs.shape, rhs.dtype), 1 if self._kind == "z" else _BUNDLE
-        places, pointer = (len(self._x), self._owned), self._vector
+        solution, together = np.empty_like(rhs), 1 if self._kind == "z" else _BUNDLE
+        inward, outward, pointer = self._inward, self._outward, self._vector
         for first in range(0, len(rhs), together):
             source, target = rhs[first : first + together], solution[first : first + together]
             given, found = ffi.from_buffer(source), ffi.from_buffer(target)
             if len(source) == 1:
-                lib.gather(*places, self._rows, given, pointer)
+                lib.gather(*inward, given, pointer)
                 self._sweep(self._x, lib.forward, lib.backward)
-                lib.scatter(*places, self._columns, pointer, found)
+                lib.gather(*outward, pointer, found)
                 continue
-            lib.gather_bundle(*places, self._rows, given, *source.shape, pointer)
+            lib.gather_bundle(*inward, given, pointer, *source.shape)
             self._sweep(self._bundles, lib.forward_bundle, lib.backward_bundle, len(source))
-            lib.scatter_bundle(*places, self._columns, pointer, *source.shape, found)
+            lib.scatter_bundle(*outward, pointer, found, len(source))
         return solution
 
     def release(self) -> None:
@@ -161,7 +165,10 @@ class FrontalFactors:
         is_fast = dense <= largest(self._comm, own) * [_INTERFACE_PRODUCTS, _INTERFACE_ENTRIES]
         inside = total(self._comm, own)
         if is_fast.all() and held <= max(inside[1] / self._comm.size, _SMALL_INTERFACE):
-            self._tree, self._numbers, self._places = tree, numbers[kept], place[tree.unknowns]
+            in_tree = np.full(unknowns.size, -1, np.int32)
+            in_tree[tree.unknowns] = np.arange(len(tree.unknowns))
+            self._tree, self._numbers = tree, numbers[kept]
+            self._sources = place[tree.unknowns], in_tree[unknowns.owned]
             self._counts = Work(*(inside + dense))
 
     def _factor_interface(self, left: int, sides: int) -> bool:

@@ -30,13 +30,12 @@ int stride_of(int size);
 void add_rest(factors *f, const int *places, void *dense, int size);
 int factor_dense(factors *f, void *dense, int size, int sides);
 void gather(int count, const int *from, const double *scale, const void *source, void *x);
-void scatter(int count, const int *to, const double *scale, const void *x, void *target);
 void forward(const factors *f, void *x);
 void backward(const factors *f, void *x);
-void gather_bundle(int count, const int *from, const double *scale, const void *source,
-                   int vectors, int64_t length, void *x);
-void scatter_bundle(int count, const int *to, const double *scale, const void *x, int vectors,
-                    int64_t length, void *target);
+void gather_bundle(int count, const int *from, const double *scale, const void *rows, void *x,
+                   int vectors, int64_t length);
+void scatter_bundle(int count, const int *from, const double *scale, const void *x, void *rows,
+                    int vectors);
 void forward_bundle(const factors *f, void *x, int vectors);
 void backward_bundle(const factors *f, void *x, int vectors);
 void sum_blocks(int size, const int *start, const int *columns, const void *values,

@@ -23,15 +23,11 @@ INLINE void fetch_ahead(const strip *entry, int strips, int direction) {
   }
 }
 
-/* x = scale * source[from], with zero where `from` is negative. */
+/* x = scale * source[from], with zero where `from` is negative. It also serves the way back, since
+   reading at random costs less than writing. */
 void gather(int count, const int *from, const double *scale, const void *source, void *x) {
   for (int i = 0; i < count; i++)
     ((value *)x)[i] = from[i] < 0 ? 0 : scale[i] * ((const value *)source)[from[i]];
-}
-
-void scatter(int count, const int *to, const double *scale, const void *x, void *target) {
-  for (int i = 0; i < count; i++)
-    if (to[i] >= 0) ((value *)target)[to[i]] = scale[i] * ((const value *)x)[i];
 }
 
 /* Solves with L D in place. */
