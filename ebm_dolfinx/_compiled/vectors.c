@@ -124,6 +124,14 @@ TWIN(scattered) {
 #define TOGETHER 4
 typedef double bundle __attribute__((vector_size(TOGETHER * sizeof(double))));
 
+/* The processor stops fetching at each page, so entries are called this many before their use. */
+#define AHEAD 512
+
+static inline void fetch_row(const int32_t *columns, const double *values) {
+  __builtin_prefetch(columns + AHEAD);
+  __builtin_prefetch(values + AHEAD), __builtin_prefetch(values + AHEAD + 8);
+}
+
 /* Rows are too short for vector instructions to pay for their gathers. */
 #if defined(__GNUC__) && !defined(__clang__)
 __attribute__((optimize("no-tree-vectorize")))
@@ -132,6 +140,7 @@ static void multiply(npy_intp rows, const int32_t *start, const int32_t *columns
                      const double *values, const double *x, double *y) {
   for (npy_intp row = 0; row < rows; row++) {
     double sum = 0;
+    fetch_row(columns + start[row], values + start[row]);
 #pragma GCC unroll 4
     for (npy_intp e = start[row], end = start[row + 1]; e < end; e++)
       sum += values[e] * x[columns[e]];
@@ -139,24 +148,24 @@ static void multiply(npy_intp rows, const int32_t *start, const int32_t *columns
   }
 }
 
-static void multiply_bundles(npy_intp rows, npy_intp width, const int32_t *start,
-                             const int32_t *columns, const double *values, npy_intp count,
-                             const double *x, double *y, bundle *bundles) {
-  /* The spare places repeat the last vector. */
-  const double *from[TOGETHER];
-  double *to[TOGETHER];
-  for (int q = 0; q < TOGETHER; q++)
-    from[q] = x + Py_MIN(q, count - 1) * width, to[q] = y + Py_MIN(q, count - 1) * rows;
-  for (npy_intp i = 0; i < width; i++)
-    bundles[i] = (bundle){from[0][i], from[1][i], from[2][i], from[3][i]};
+static inline __attribute__((always_inline)) void multiply_bundles(
+    const int count, npy_intp rows, npy_intp width, const int32_t *start, const int32_t *columns,
+    const double *values, const double *x, double *restrict y, bundle *restrict bundles) {
+  for (npy_intp i = 0; i < width; i++) {
+    bundle entry = {0};
+    for (int q = 0; q < count; q++) entry[q] = x[q * width + i];
+    bundles[i] = entry;
+  }
   for (npy_intp row = 0; row < rows; row++) {
     bundle sum = {0};
-#pragma GCC unroll 4
+    fetch_row(columns + start[row], values + start[row]);
     for (npy_intp e = start[row], end = start[row + 1]; e < end; e++)
       sum += values[e] * bundles[columns[e]];
-    for (int q = 0; q < TOGETHER; q++) to[q][row] = sum[q];
+    for (int q = 0; q < count; q++) y[q * rows + row] = sum[q];
   }
 }
+
+#define MULTIPLY(n) multiply_bundles(n, rows, x.width, start, at, values.at, from, to, bundles)
 
 TWIN(csr_product) {
   Table starts = next_sized(call, NPY_INT32, 1);
@@ -170,7 +179,9 @@ TWIN(csr_product) {
     double *from = x.at + q * x.width, *to = y.at + q * rows;
     const int32_t *start = starts.narrow, *at = columns.narrow;
     if (q + 1 == x.rows) multiply(rows, start, at, values.at, from, to);
-    else multiply_bundles(rows, x.width, start, at, values.at, x.rows - q, from, to, bundles);
+    else if (q + 2 == x.rows) MULTIPLY(2);
+    else if (q + 3 == x.rows) MULTIPLY(3);
+    else MULTIPLY(TOGETHER);
   }
   return y.object;
 }
