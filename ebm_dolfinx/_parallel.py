@@ -95,7 +95,7 @@ def largest(comm: MPI.Comm, local: Array) -> Array:
     """The maximum of `local` over the ranks. A NaN anywhere gives a result that is not finite."""
     active = brake.get()
     if active is None or active.comm != comm:
-        return _largest(comm, local)
+        return local if comm.size == 1 and copies.get() is None else _largest(comm, local)
     result = _largest(comm, np.append(local, float(active.is_pulled())))
     if result[-1]:
         brake.set(None)

@@ -91,6 +91,12 @@ static Table new_vector(Call *call, npy_intp size) {
   return table_of(call, hold(call, PyArray_SimpleNew(1, &size, NPY_DOUBLE)), NPY_DOUBLE);
 }
 
+/* With as many rows as another, and flat if that is. */
+static Table new_like(Call *call, Table other, npy_intp width) {
+  int is_flat = PyArray_NDIM((PyArrayObject *)other.object) == 1;
+  return is_flat ? new_vector(call, width) : new_table(call, other.rows, width);
+}
+
 static Table zeroed(Table table) {
   memset(table.at, 0, table.size * sizeof(double));
   return table;

@@ -113,13 +113,15 @@ TWIN(resting) {
 TWIN(stage_solve) {
   Table inverse = next_table(call), left = next_table(call);
   Table right = next_sized(call, NPY_DOUBLE, left.size), rhs = next_table(call);
-  Table spread = new_table(call, left.size, rhs.size), result = zeroed(new_vector(call, rhs.size));
+  npy_intp n = rhs.width;
+  Table spread = new_table(call, left.size, n), result = zeroed(new_like(call, rhs, n));
   require(call, inverse.size == spread.size * spread.size);
-  for (npy_intp i = 0; i < spread.size; i++)
-    spread.at[i] = right.at[i / rhs.size] * rhs.at[i % rhs.size];
-  for (npy_intp i = 0; i < spread.size; i++)
-    result.at[i % rhs.size] +=
-        left.at[i / rhs.size] * dot(inverse.at + i * spread.size, spread.at, spread.size);
+  for (npy_intp first = 0; first < rhs.size; first += n) {
+    for (npy_intp i = 0; i < spread.size; i++) spread.at[i] = right.at[i / n] * rhs.at[first + i % n];
+    for (npy_intp i = 0; i < spread.size; i++)
+      result.at[first + i % n] +=
+          left.at[i / n] * dot(inverse.at + i * spread.size, spread.at, spread.size);
+  }
   return result.object;
 }
 

@@ -58,8 +58,9 @@ def resting(state: Array, is_rate: Indices, k: int, size: int, /) -> Array:
 
 @twinned
 def stage_solve(inverse: Array, left: Array, right: Array, rhs: Array, /) -> Array:
-    """A dense slab's solve for `rhs` times the weights `right`, combined by those of `left`."""
-    return np.asarray(left @ (inverse @ np.outer(right, rhs).ravel()).reshape(len(left), -1))
+    """A dense slab's solve for each `rhs` times the weights `right`, combined by `left`."""
+    blocks = inverse.reshape(len(left), rhs.shape[-1], len(right), rhs.shape[-1])
+    return np.asarray(rhs @ np.einsum("a,aibj,b->ji", left, blocks, right))
 
 
 @twinned

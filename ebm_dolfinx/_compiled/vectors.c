@@ -41,23 +41,29 @@ TWIN(inner) {
   return new_number(call, dot(first.at, second.at, first.size));
 }
 
+static inline void raise_peak(double *own, const int64_t *run, const double *x,
+                              const double *weights) {
+  int64_t peak = magnitude(own);
+  for (int64_t i = run[0], end = run[1]; i < end; i++) {
+    const double entry = weights ? x[i] * weights[i] : x[i];
+    peak = Py_MAX(peak, magnitude(&entry));
+  }
+  memcpy(own, &peak, sizeof peak);
+}
+
 TWIN(group_peaks) {
-  Table runs = next_of(call, NPY_INT64);
-  npy_intp count = next_number(call);
+  Table runs = next_of(call, NPY_INT64), weights = {0};
+  npy_intp count = next_number(call), size = runs.size ? runs.indices[runs.size - 2] : 0;
+  if (is_given(call)) weights = next_sized(call, NPY_DOUBLE, size);
   Table peaks = zeroed(new_table(call, call->end - call->next, count));
   for (double *own = peaks.at; runs.size && call->next < call->end; own += count) {
     int held = call->count;
     Table vectors = next_table(call);
-    require(call, vectors.width >= runs.indices[runs.size - 2]);
+    require(call, vectors.width >= size);
     for (const double *x = vectors.at; x < vectors.at + vectors.size; x += vectors.width)
-      for (const int64_t *run = runs.indices; run < runs.indices + runs.size; run += 3) {
-        int64_t peak = magnitude(own + run[2]);
-        for (int64_t i = run[0]; i < run[1]; i++) {
-          int64_t size = magnitude(x + i);
-          peak = size > peak ? size : peak;
-        }
-        memcpy(own + run[2], &peak, sizeof peak);
-      }
+      for (const int64_t *run = runs.indices; run < runs.indices + runs.size; run += 3)
+        if (weights.object) raise_peak(own + run[2], run, x, weights.at);
+        else raise_peak(own + run[2], run, x, NULL);
     release_to(call, held);
   }
   return peaks.object;
@@ -88,8 +94,7 @@ TWIN(combined) {
   if (is_given(call)) base = next_table(call);
   require(call, table.width == rows.rows);
   require(call, !base.object || base.size == width || base.size == table.rows * width);
-  int is_flat = PyArray_NDIM((PyArrayObject *)table.object) == 1;
-  Table sums = is_flat ? new_vector(call, width) : new_table(call, table.rows, width);
+  Table sums = new_like(call, table, width);
   npy_intp first = 0;
   for (; first + STRETCH <= width; first += STRETCH)
     combine(STRETCH, first, table, factor, rows, base, sums);

@@ -34,15 +34,17 @@ def inner(first: Array, second: Array, /) -> float:
 
 
 @twinned
-def group_peaks(runs: Indices, count: int, /, *vectors: Array) -> Array:
+def group_peaks(runs: Indices, count: int, weights: Array | None, /, *vectors: Array) -> Array:
     """The largest magnitude in each of `count` groups (columns) of each argument (rows).
 
     Args:
         runs: The start, the end and the group of each stretch of entries. They follow each other.
+        weights: A factor for each entry.
     """
     peaks = np.zeros((len(vectors), count))
     for own, vector in zip(peaks, vectors if len(runs) else ()):
-        by_entry = np.abs(np.atleast_2d(vector)[:, : runs[-1, 1]]).max(axis=0, initial=0.0)
+        rows = np.atleast_2d(vector)[:, : runs[-1, 1]]
+        by_entry = np.abs(rows if weights is None else rows * weights).max(axis=0, initial=0.0)
         np.maximum.at(own, runs[:, 2], np.maximum.reduceat(by_entry, runs[:, 0]))
     return peaks
 

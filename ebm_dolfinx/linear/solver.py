@@ -330,13 +330,13 @@ class LinearSolver:
 
     def _stage(self, rhs: Array, weights: Array) -> Array:
         """A solve of spatial size; if need be, as the slab's solve along an eigenvector of A."""
+        if (inverse := self.dense_inverse) is not None:
+            return stage_solve(inverse, self._dual, self._eigenvector, rhs)
         if self._has_a_stage and not self._iterative:
             with self._slab.statistics.phases["linear_solve"]:
                 return self.preconditioner.solve_stage(rhs)
         if rhs.ndim > 1:
             return np.array([self._stage(row, weights) for row in rhs])
-        if (inverse := self.dense_inverse) is not None:
-            return stage_solve(inverse, self._dual, self._eigenvector, rhs)
         sizes = rtol = None
         if self._iterative:
             largest = self._slab.tau * self._slab.layout.peaks(weights)[0]

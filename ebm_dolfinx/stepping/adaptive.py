@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.nonlinear.solver import Attempt
@@ -133,8 +132,7 @@ class AdaptiveSteps:
                 advance, reason = None, failure.reason
                 controller.reject_unsolved(t_end - t)
             if advance is not None:
-                moves = advance.tau * advance.x[0, : len(error.weights)] * error.weights
-                motion = greatest(trial.slab.layout.peaks(moves))
+                motion = advance.tau * trial.slab.layout.weighted_peak(advance.x[0], error.weights)
                 self._pace.note(advance.tau, t - trial.origin, end - t, motion, rejections, hard)
                 return advance
             rejections += 1
@@ -211,7 +209,7 @@ class AdaptiveSteps:
             spacing = self._spacing if self._reads_time else math.inf
             size = self._events.error(size, x, fast, weights, spacing, controller.rejections)
         if attempt.left is not None:
-            size = max(size, slab.tau * layout.peaks(attempt.left * weights).max())
+            size = max(size, slab.tau * layout.weighted_peak(attempt.left, weights))
         if trial.data_error is not None:
             size = max(
                 size, layout.peaks(trial.data_error / (by_group[layout.group] + floor)).max()
@@ -224,7 +222,7 @@ class AdaptiveSteps:
         damping, slab, linear = self._damping, self._trial.slab, self._trial.solver.linear
         if damping is None or damping.kind == Kind.ALL or damping.is_waiting:
             return False
-        size = greatest(slab.layout.peaks(error.fast * error.weights))
+        size = slab.layout.weighted_peak(error.fast, error.weights)
         if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
             return False
         self._looked_at = size

@@ -61,17 +61,14 @@ def estimate(
         inherits: Whether the slab is to damp ringing in its start, which is no error of its own.
     """
     layout, k = slab.layout, slab.k
-
-    def relative(*vectors: Array) -> list[float]:
-        return list(map(greatest, layout.peaks(*[vector * weights for vector in vectors])))
-
     is_radau, spares = slab.scheme.energy_damping == 1, slab.scheme.spares_energy
     errors = _modes(slab, linear, x, weights)
     slow = linear.slow_part(errors[0], weights)
-    top = (slab.tau * math.sqrt(2 * k + 1) * tables.integration(k).item(-1)) * x[-1]
     fast = errors[0] - slow
     last = fast if is_radau else errors[1]
-    whole, within, added, top_size = relative(errors[0], slow, last, top)
+    peaks = layout.peaks(errors[0], slow, last, x[-1], weights=weights)
+    whole, within, added, top_size = map(greatest, peaks)
+    top_size *= slab.tau * math.sqrt(2 * k + 1) * tables.integration(k).item(-1)
     within = whole if first and not is_radau else min(whole, within)
     discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
     error, counts = within * discount, not inherits
@@ -82,14 +79,14 @@ def estimate(
 
 def ringing(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: float) -> float:
     """The fraction of the tolerance in stiff modes; 0 if below `level`. Collective."""
-    size = greatest(slab.layout.peaks(fast * weights))
+    size = slab.layout.weighted_peak(fast, weights)
     for _ in range(_MOST_FILTERS):
         if not size > level:
             break
         fast = fast - linear.slow_part(fast, weights)
-        before, size = size, slab.layout.peaks(fast * weights).max()
+        before, size = size, slab.layout.weighted_peak(fast, weights)
         if size > max(_STIFF * before, level):
-            return float(size)
+            return size
     return 0.0
 
 
@@ -107,9 +104,9 @@ def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> floa
         # Legendre's mode m picks the m-th term of the exponential, with this weight.
         weight = math.factorial(mode) / math.factorial(2 * mode + 1) / linear.shift ** (mode + 1)
         size += min(1.0, max(weight, _LEAST_WEIGHT)) * np.abs(error)
-    fed_back = slab.layout.peaks(size * weights).max()
+    fed_back = slab.layout.weighted_peak(size, weights)
     between = missed(slab, linear, x, weights, slab.tau / (_KINK_SAMPLES * slab.k), moments=1)
-    return float(np.nan_to_num(fed_back, nan=np.inf)) + between
+    return fed_back + between
 
 
 def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> Array:
@@ -145,5 +142,4 @@ def missed(
         found[0] -= moments_by(slab.scheme.flow_rule)[0]
     if moments > 1:
         found[1] -= moments_by(tables.gauss(slab.k, 2 * slab.k + 2))[1]
-    errors = linear.response(found, weights) * (weights / linear.shift)
-    return float(np.nan_to_num(layout.peaks(errors).max(), nan=np.inf))
+    return layout.weighted_peak(linear.response(found, weights), weights) / linear.shift

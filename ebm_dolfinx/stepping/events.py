@@ -50,7 +50,7 @@ class Events:
             spacing: The reactions are sampled at most this far apart.
         """
         trial, slab, layout = self._trial, self._slab, self._slab.layout
-        crossing = layout.peaks(slab.excursions(x) * weights).max()
+        crossing = layout.weighted_peak(slab.excursions(x), weights)
         if not slab.is_active:
             self._lasting_work = 0.0
             return float(max(smooth, crossing))
@@ -73,7 +73,7 @@ class Events:
         elif slab.has_inertia and kink and not trial.restarted:
             # An impact is a jump at any step. It is located once the step's motion is allowed.
             rates = np.where(slab.side, trial.last_rates, trial.lasting_rates)
-            size = min(size, slab.tau * layout.peaks(rates * weights).max() or size)
+            size = min(size, slab.tau * layout.weighted_peak(rates, weights) or size)
         return float(max(size, kink / work))
 
     def _pulls(self, local: Array, spacing: float) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.linear.solver import LinearSolver
@@ -44,7 +45,7 @@ class Growth:
             noise: Gives the round-off of x.
         """
         slab, layout = self._slab, self._slab.layout
-        speed = self._rtol * layout.peaks(x * weights)[0]
+        speed = self._rtol * layout.peaks(x, weights=weights)[0]
         self._stable_speed = np.minimum(self._stable_speed, speed)
         is_longer = slab.tau > 2 * self._stable_tau
         if not self.rate and not any(
@@ -52,15 +53,12 @@ class Growth:
             for own, stable in zip(speed.tolist(), self._stable_speed.tolist())
         ):
             return
-        rates = (
-            tables.ends(slab.k).value @ x if slab.k > 1 else np.array([before, x[0]])
-        ) * weights
-        first, last, change = self._rtol * layout.peaks(*rates, rates[1] - rates[0])
+        rates = combined(tables.ends(slab.k).value, x) if slab.k > 1 else (before, x[0])
+        peaks = layout.peaks(*rates, rates[1] - rates[0], x[1:], weights=weights)
+        first, last, change, higher = self._rtol * peaks
         grows = last > first
         if not (self.rate and grows.any()):
-            bends = np.maximum(
-                change, self._rtol * layout.peaks(x[1:] * weights)[0] if slab.k > 1 else 0
-            )
+            bends = np.maximum(change, higher)
             is_small = (speed > 0) & (speed * slab.tau < _SMALL)
             grows = is_small & (last > (1 - _RESOLVED) * first) & (bends > _RESOLVED * speed)
             self.rate, self.fraction = 0.0, 1.0

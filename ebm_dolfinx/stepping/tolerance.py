@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ebm_dolfinx._compiled.tolerance import allowed_errors, equivalent_sizes, iteration_weights
-from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.nonlinear.norm import Allowed
@@ -81,7 +80,7 @@ class Tolerance:
         self.peaks[0, own] = np.maximum(self.peaks[0, own], self._start)
         if self._by_energy:
             self.peaks[1, own] = np.maximum(self.peaks[1, own], np.abs(gradient()[own]))
-            energy = greatest(layout.peaks(self.peaks[0] * self.peaks[1]))
+            energy = layout.weighted_peak(self.peaks[0], self.peaks[1])
             self._equivalent = equivalent_sizes(self.peaks.take(own, axis=1), energy)
 
     def allowed(self, end: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 
-from ebm_dolfinx._compiled.vectors import group_peaks
+from ebm_dolfinx._compiled.vectors import greatest, group_peaks
 from ebm_dolfinx._parallel import largest, private
 from ebm_dolfinx._types import Array, Indices, Matrix
 
@@ -161,9 +161,17 @@ class Layout:
         np.atleast_2d(owned)[:, self._shared] += table[self._shared].T
         return owned
 
-    def peaks(self, *vectors: Array) -> Array:
-        """The largest magnitude in each group (columns) of each argument (rows). Collective."""
-        return largest(self.comm, group_peaks(self._runs, len(self.group_names), *vectors))
+    def peaks(self, *vectors: Array, weights: Array | None = None) -> Array:
+        """The largest magnitude in each group (columns) of each argument (rows). Collective.
+
+        Args:
+            weights: A factor for each owned unknown.
+        """
+        return largest(self.comm, group_peaks(self._runs, len(self.group_names), weights, *vectors))
+
+    def weighted_peak(self, vectors: Array, weights: Array) -> float:
+        """The greatest of the weighted `peaks`; infinite if there is a NaN. Collective."""
+        return greatest(self.peaks(vectors, weights=weights))
 
     def bounds(self, vector: Array) -> tuple[Array, Array]:
         """The least and the greatest value in each group. Collective."""
