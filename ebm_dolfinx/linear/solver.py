@@ -126,10 +126,11 @@ class LinearSolver:
     def price_of_a_step(self) -> float:
         """Roughly how many slabs a new length of the step costs, on any number of ranks.
 
-        Multigrid's set-up costs less than one.
+        Multigrid's set-up costs less than one, and a nonlinear model renews cheap factors anyway.
         """
-        is_free = self.factors_are_cheap or self.adapts or self._iterative
-        slab_price = _LINEAR_SLAB_PRICE if self._slab.is_linear else _SLAB_PRICE
+        is_linear = self._slab.is_linear
+        is_free = self.adapts or self._iterative or (self.factors_are_cheap and not is_linear)
+        slab_price = _LINEAR_SLAB_PRICE if is_linear else _SLAB_PRICE
         return 0.0 if is_free else self.preconditioner.first_price / slab_price
 
     @property
