@@ -7,7 +7,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -134,12 +134,13 @@ def anywhere(comm: MPI.Comm, flag: object) -> bool:
     return bool(largest(comm, np.array([float(bool(flag))]))[0])
 
 
-@contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+def shared_errors(comm: MPI.Comm) -> AbstractContextManager[None]:
     """Raise on every rank what the body raises on any. Collective."""
-    if comm.size == 1:
-        yield
-        return
+    return nullcontext() if comm.size == 1 else _shared_errors(comm)
+
+
+@contextmanager
+def _shared_errors(comm: MPI.Comm) -> Iterator[None]:
     error: BaseException | None = None
     try:
         with _sharing(comm):

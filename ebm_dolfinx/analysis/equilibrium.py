@@ -139,7 +139,7 @@ class _Search:
         self._kept.pull_back()
         solver.note_start(layout.peaks(state)[0])
         still = start.at_rest(slab.system, state, 1)
-        rest = slab.constrained(still.copy())
+        rest = slab.constrained(still)
         is_pulled = not (self._has_reached_data or slab.is_linear)
         guesses = [self._following(still, rest), rest] if is_pulled else [rest]
         x = solver.solve(Attempt(guesses))

@@ -9,6 +9,7 @@ from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.sparse import product
 from ebm_dolfinx.system.layout import Layout
 
 #: How many slabs a learned guess is made from.
@@ -83,7 +84,7 @@ class Predictor:
 
     def _learned(self, k: int) -> Array:
         weighted = self._past / (self._sizes + TINY)[self._layout.group]
-        gram = total(self._layout.comm, weighted[:-k].dot(weighted.T))
+        gram = total(self._layout.comm, product(weighted, weighted[:-k]))
         # The past slabs may be alike to within round-off.
         weights = least_squares(gram, NOISE_MARGIN**2 * EPSILON, TINY)
         return self._past[-k:] if weights is None else combined(weights, self._past[k:])

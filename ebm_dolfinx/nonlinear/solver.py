@@ -101,7 +101,7 @@ class SlabSolver:
     def solve(self, attempt: Attempt) -> Array:
         """The slab's x, or `SlabFailure`."""
         slab, linear = self.slab, self.linear
-        attempt.guesses = [slab.constrained(x.copy()) for x in attempt.guesses]
+        attempt.guesses = [slab.constrained(x) for x in attempt.guesses]
         if linear.follow_scheme():
             self._renewal.discard()
         # A fixed step of such a slab is one solve, so what it asks of mass matrices counts.

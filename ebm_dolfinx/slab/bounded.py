@@ -86,7 +86,7 @@ class BoundedSlab(Slab):
         require_none(layout, faults)
 
     def constrained(self, x: Array) -> Array:
-        active = self._active
+        x, active = x.copy(), self._active
         x[:, active] = 0.0
         x[0, active] = self.limits[(self.side[active] > 0).astype(int), active]
         return super().constrained(x)

@@ -34,6 +34,9 @@ _WIGGLE_FLOOR = 1e-20
 #: Beyond this stiffness, the last correction of an early stop is too large for that.
 _STIFF = 1e6
 
+#: A term that reads the unknowns, with its sign and its rule.
+_Varying = tuple[float, Term, Rule]
+
 
 class _Affine:
     """The sum of all operators' matrices. Collective."""
@@ -98,6 +101,9 @@ class Slab:
     def use(self, scheme: Scheme) -> None:
         """Change the rules or the damping. Call `begin` afterwards, unless only s_Pi changed."""
         self.scheme = scheme
+        #: The gradient's matrix, if the scheme damps all others.
+        self._spared = self.operators.gradient.by_state if scheme.spares_energy else None
+        self._known_terms: list[_Varying] | None = None
 
     def begin(self, t: float, tau: float, start: Array, prescribed: Array | None = None) -> None:
         self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
@@ -122,8 +128,9 @@ class Slab:
         fixed[0] += product(self.affine.by_state, start[None])[0]
 
     def constrained(self, x: Array) -> Array:
-        """Put the prescribed values into x."""
+        """A copy with the prescribed values, or x itself if there are none."""
         if self.constraints is not None:
+            x = x.copy()
             x[:, self.constraints.fixed] = self.prescribed
         return x
 
@@ -305,7 +312,12 @@ class Slab:
                 np.nan_to_num(slope.values, copy=False, posinf=0.0, neginf=0.0)
         return slopes
 
-    def _varying_terms(self) -> Iterable[tuple[float, Term, Rule]]:
+    def _varying_terms(self) -> list[_Varying]:
+        if self._known_terms is None:
+            self._known_terms = list(self._terms_with_rules())
+        return self._known_terms
+
+    def _terms_with_rules(self) -> Iterable[_Varying]:
         scheme = self.scheme
         for sign, term in self._gradients:
             yield sign, term, scheme.gradient_rule
@@ -353,11 +365,6 @@ class Slab:
         moves = self.constraints is not None and not self.constraints.steady
         return anywhere(self.layout.comm, moves or reads_the_state or enters)
 
-    @property
-    def _spared(self) -> Matrix | None:
-        """The gradient's matrix, if the scheme damps all others."""
-        return self.operators.gradient.by_state if self.scheme.spares_energy else None
-
     @functools.cached_property
     def _multipliers(self) -> Multipliers:
         return multipliers(self.layout, self.operators, self.start, self.t)
@@ -379,3 +386,4 @@ class Slab:
         self._gradients = [(1.0, term) for term in gradient.terms]
         self._flows = [(sign, term) for sign, term in flows if term.degree > 0]
         self._forcing = [(sign, term) for sign, term in flows if term.degree == 0]
+        self.use(self.scheme)

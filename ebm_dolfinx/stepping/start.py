@@ -190,7 +190,7 @@ def _with_multipliers(
     # Round-off in the constraints would come back divided by the step.
     before = slab.residual(x[None])
     _begin(solver, state, t, _short_step(t, _STEPS[-1] * dt), dt)
-    moved = slab.constrained(x[None].copy())
+    moved = slab.constrained(x[None])
     residual = slab.residual(moved) - before
     with solver.snes.user_options():
         linear.renew(moved)
