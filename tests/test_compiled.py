@@ -116,7 +116,8 @@ def circuit():
 def oscillator():
     ports = {"force": ebm.Port(np.array([0.0, 1e6]), np.sin)}
     model = ebm.MatrixModel(energy=np.eye(2), z2=[1e6, 0], j=TURN, r=np.diag([0, 0.1]), ports=ports)
-    return ebm.solve(model, [0, 20], rtol=1e-5), model.z2
+    # At a step that is held, a linear model needs no iteration.
+    return ebm.solve(model, 20 * np.linspace(0, 1, 30) ** 2, rtol=1e-5), model.z2
 
 
 def pendulum():
