@@ -1,5 +1,6 @@
 """Stiff models: damping and its ledger, tolerances, ringing, and data that jumps."""
 
+import beam_feedback
 import numpy as np
 import pendulum
 import pytest
@@ -261,12 +262,24 @@ def test_adaptive_steps_damp_only_what_rings():
         R = np.diag([0, 1, friction])
         J = [[0, 1, 1], [-1, 0, 0], [-1, 0, 0]]
         model = ebm.MatrixModel(z2=[1, 0, 1], energy=np.eye(3), j=J, r=R)
-        solution = ebm.solve(model, [0, 20], rtol=1e-6, atol=1e-15)
-        assert model.z2 == pytest.approx(scipy.linalg.expm(20 * (J - R)) @ [1, 0, 1], rel=1e-5)
+        solution = ebm.solve(model, [0, 20], rtol=1e-6, atol=1e-20)
+        expected = scipy.linalg.expm(20 * (J - R)) @ [1, 0, 1]
+        assert model.z2 == pytest.approx(expected, rel=1e-5, abs=0)
         return solution.dissipated_by["damping"].sum()
 
     assert damping(0.1) == 0
     assert damping(1e7) > 0
+
+
+@pytest.mark.parametrize(("build", "end"), [(beam_feedback.build, 0.5), (pendulum.build, 4)])
+def test_flows_are_not_damped_where_the_stiffness_lies_in_h(build, end):
+    """Both read the state in j or g, but neither rings through those."""
+
+    def work(**options):
+        solution = ebm.solve(build()[0], [0, end], rtol=1e-6, **options)
+        return np.array([solution.stats[count] for count in ("steps", "factorizations")])
+
+    assert (work() <= 1.1 * work(damping=0)).all()
 
 
 @pytest.mark.parallel

@@ -62,10 +62,8 @@ class Attempt:
     may_give_up: bool = False
 
     left: Array | None = None
-    iterations: int = 0
     is_noisy: bool = False
     needed_newton: bool = False
-    may_stop_early: bool = False
     was_regular: bool = False
 
 
@@ -127,7 +125,6 @@ class SlabSolver:
         if not self.snes.is_own and (linear.jacobian is None or linear.jacobian.tau != slab.tau):
             with self.snes.user_options():
                 linear.renew(x)
-        attempt.iterations = self.snes.iterations
         return x
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
@@ -181,7 +178,6 @@ class SlabSolver:
             return start.x - linear.solve(start.residual)
 
         goal = self._goal(attempt, stol)
-        attempt.may_stop_early = goal.may_stop_early
         norm = self._norm(attempt.allowed, goal.may_stop_early)
         known = self._noise.near(self.slab.tau, self._state_sizes) if goal.may_stop_early else None
         norm.scales.noise, known_residual = known, self._residual_noise.copy()

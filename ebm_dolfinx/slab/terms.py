@@ -73,11 +73,3 @@ def multipliers(layout: Layout, operators: Operators, state: Array, t: float) ->
     mask = is_z3 & (layout.with_ghosts(layout.summed(holds_itself)) == 0)
     found = mask, is_nonlinear[mask], is_fed[mask]
     return Multipliers(mask, *(anywhere(layout.comm, each.any()) for each in found))
-
-
-def flows_read_the_state(layout: Layout, operators: Operators, state: Array, t: float) -> bool:
-    """Whether j, r or g depends on z1 or z2. Collective."""
-    points, flows = generic_point(layout, state, t), [op for _, op in operators.flows()]
-    slopes = [slope for flow in flows for term in flow.terms for slope in term.slopes(points)]
-    found = any(slope.by_state and slope.values.any() for slope in slopes)
-    return anywhere(layout.comm, found or any(flow.by_state is not None for flow in flows))

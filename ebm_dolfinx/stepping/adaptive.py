@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,12 +9,12 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
+from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.solver import Attempt
 from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.slab.scheme import inward
-from ebm_dolfinx.slab.terms import flows_read_the_state
 from ebm_dolfinx.stepping import estimate
 from ebm_dolfinx.stepping.control import Controller
 from ebm_dolfinx.stepping.damping import LOOK_EVERY, Damping, Kind
@@ -28,10 +27,8 @@ from ebm_dolfinx.stepping.trial import Trial
 
 #: Equations that are singular at so many ever shorter steps are singular at any.
 _MOST_SINGULAR = 4
-#: From this fraction of the tolerance on, ringing slows the iteration, and adds up.
-_RINGING = 0.1
-#: A smooth slab that stops early seldom takes more.
-_USUAL_ITERATIONS = 4
+#: Damping the flows alone helps if it moves the state by this fraction of the ringing.
+_HELPS = 0.25
 #: What may hide between the Gauss points is sampled this often in a run: twice in each hundredth.
 _SAMPLES = 200
 
@@ -155,10 +152,10 @@ class AdaptiveSteps:
         x, attempt = trial.solve(t_end, allowed, self._spacing, controller.may_shorten(tau))
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
-            is_redone = error.size <= 1 and self._meets_ringing(x, error, attempt)
+            is_redone = error.size <= 1 and self._meets_ringing(x, error)
         advance = trial.book(x) if error.size <= 1 and not is_redone else None
         if damping is not None and advance is not None and not damping.permits(advance.entry):
-            damping.lower_to(self._harmless_damping)
+            damping.lower_to(damping.harmless)
             is_redone = True
         if (advance is None or is_redone) and tolerance.believes(error.end, error.size):
             trial.guess_from(x)
@@ -217,32 +214,22 @@ class AdaptiveSteps:
         by_entry = is_state * np.minimum(found, allowed + floor)
         return _Error(size, by_entry, weights, fast, end, cause)
 
-    def _meets_ringing(self, x: Array, error: _Error, attempt: Attempt) -> bool:
-        """Whether the slab rings, and is to be solved again with another damping."""
+    def _meets_ringing(self, x: Array, error: _Error) -> bool:
+        """Whether the slab rings, and is to be solved again with damping."""
         damping, slab, linear = self._damping, self._trial.slab, self._trial.solver.linear
-        if damping is None or damping.kind == Kind.ALL or damping.is_waiting:
+        if damping is None or damping.kind != Kind.NONE or damping.is_waiting:
             return False
         size = slab.layout.weighted_peak(error.fast, error.weights)
         if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
             return False
         self._looked_at = size
-        # A costly factorisation is given up only if the ringing spoils the slab or slows it.
-        is_slow = attempt.may_stop_early and attempt.iterations > _USUAL_ITERATIONS
-        level = _RINGING if linear.factors_are_cheap or is_slow else 1.0
-        if not estimate.ringing(slab, linear, error.fast, error.weights, level):
+        if not (ringing := estimate.ringing(slab, linear, error.fast, error.weights)):
             return False
-        if damping.kind == Kind.FLOWS:
-            damping.lower_to(Kind.NONE)
-            return True
+        helps = _move_if_flows_are_damped(slab, linear, x, error.weights) > _HELPS * ringing
+        damping.harmless = Kind.FLOWS if helps else Kind.NONE
         may_take = slab.operators.losses and _loss_if_damped(slab, x) >= 0
-        damping.begin(Kind.ALL if may_take else self._harmless_damping)
+        damping.begin(Kind.ALL if may_take else damping.harmless)
         return damping.kind != Kind.NONE
-
-    @functools.cached_property
-    def _harmless_damping(self) -> Kind:
-        trial, slab = self._trial, self._trial.slab
-        helps = flows_read_the_state(slab.layout, slab.operators, trial.state, trial.t)
-        return Kind.FLOWS if helps else Kind.NONE
 
     @property
     def _reads_time(self) -> bool:
@@ -268,9 +255,20 @@ class AdaptiveSteps:
         return self._spacing if slab.tau > slab.k * self._spacing or is_blind else 0.0
 
 
+def _damped(slab: Slab, spares_energy: bool) -> Slab:
+    damped = copy.copy(slab)
+    damped.use(dataclasses.replace(slab.scheme, damping=1.0, spares_energy=spares_energy))
+    return damped
+
+
 def _loss_if_damped(slab: Slab, x: Array) -> float:
     """What Radau's rule would book for an undamped x: it foretells the sign at no solve."""
-    damped = copy.copy(slab)
-    damped.use(dataclasses.replace(slab.scheme, damping=1.0))
-    part = damped.damping_loss(slab.layout.with_ghosts(x))
+    part = _damped(slab, False).damping_loss(slab.layout.with_ghosts(x))
     return total_of(slab.layout.comm, part)
+
+
+def _move_if_flows_are_damped(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> float:
+    """In tolerances. It is the amplitude of the ringing if the flows are what makes that stiff."""
+    change = _damped(slab, True).residual(x) - slab.residual(x)
+    move = linear.response(change[-1], weights)
+    return math.sqrt(2 * slab.k - 1) * slab.layout.weighted_peak(move, weights)

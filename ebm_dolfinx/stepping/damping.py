@@ -35,6 +35,7 @@ class Damping:
         budget: What the scheme may still take.
         kind, left: The damping of the next slab, and how many slabs its spell has left.
         spell, pause: The lengths of the last spell, and of the wait after the last failure.
+        harmless: What serves in this spell where the scheme may take no energy.
         age: Slabs since the last spell or failure.
     """
 
@@ -44,6 +45,7 @@ class Damping:
     spell: int = 0
     pause: int = 0
     age: int = 0
+    harmless: int = Kind.NONE
 
     @property
     def is_waiting(self) -> bool:
@@ -53,14 +55,14 @@ class Damping:
     def is_beginning(self) -> bool:
         return self.kind != Kind.NONE and self.left == self.spell
 
-    def begin(self, kind: Kind) -> None:
+    def begin(self, kind: int) -> None:
         """Ringing has been found."""
         is_back = self.age <= LOOK_EVERY * self.spell
         self.spell = max(2 * self.spell * is_back, LOOK_EVERY)
         self.left, self.age = self.spell, 0
         self.lower_to(kind)
 
-    def lower_to(self, kind: Kind) -> None:
+    def lower_to(self, kind: int) -> None:
         self.kind = kind
         if kind == Kind.NONE:
             self.pause, self.age = max(2 * self.pause, 1), 0

@@ -61,7 +61,7 @@ def estimate(
         inherits: Whether the slab is to damp ringing in its start, which is no error of its own.
     """
     layout, k = slab.layout, slab.k
-    is_radau, spares = slab.scheme.energy_damping == 1, slab.scheme.spares_energy
+    is_radau = slab.scheme.energy_damping == 1
     errors = _modes(slab, linear, x, weights)
     slow = linear.slow_part(errors[0], weights)
     fast = errors[0] - slow
@@ -73,19 +73,18 @@ def estimate(
     discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
     error, counts = within * discount, not inherits
     by_entry = larger_magnitude(slow, discount, last, counts)
-    # Damping the flows alone leaves ringing at the end only where it does not help.
-    return Estimate(max(error, counts * added), errors[0] + last if spares else fast, by_entry)
+    return Estimate(max(error, counts * added), fast, by_entry)
 
 
-def ringing(slab: Slab, linear: LinearSolver, fast: Array, weights: Array, level: float) -> float:
-    """The fraction of the tolerance in stiff modes; 0 if below `level`. Collective."""
+def ringing(slab: Slab, linear: LinearSolver, fast: Array, weights: Array) -> float:
+    """How many tolerances lie in stiff modes; 0 if less than one. Collective."""
     size = slab.layout.weighted_peak(fast, weights)
     for _ in range(_MOST_FILTERS):
-        if not size > level:
+        if not size > 1:
             break
         fast = fast - linear.slow_part(fast, weights)
         before, size = size, slab.layout.weighted_peak(fast, weights)
-        if size > max(_STIFF * before, level):
+        if size > max(_STIFF * before, 1):
             return size
     return 0.0
 
