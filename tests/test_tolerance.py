@@ -1,5 +1,6 @@
 """The tolerance is met, or the user is told: bad Jacobians, round-off, seeds, walls and units."""
 
+import beam_feedback
 import numpy as np
 import pytest
 import scipy.linalg
@@ -191,3 +192,13 @@ def test_string_settles_on_a_floor_whose_penalty_has_a_rule_of_its_own():
     assert abs(ebm.solve(model, [0, 2], rtol=1e-3).defect).max() < 1e-12
     x = u.function_space.tabulate_dof_coordinates()[:, 0]
     assert distance(u, np.maximum(abs(x - 0.5) - 0.2, 0) ** 2) < 1e-3
+
+
+def test_field_that_grows_slowly_from_nothing_is_judged_at_the_end():
+    def run(**options):
+        return ebm.solve(beam_feedback.build()[0], [0, 0.5], rtol=1e-6, **options)
+
+    solution = run()
+    assert solution.energy[100] < 1e-12 * solution.energy[-1]
+    with pytest.warns(ebm.EBMWarning, match="not met.*ended long before.*first_step"):
+        run(callback=lambda step: step.index == 100)

@@ -26,6 +26,11 @@ _ITERATION_FRACTION = 0.1
 #: However loose the tolerance, they are iterated as for this `rtol`.
 _COARSEST = 1e-2
 
+_ENDED_EARLY = (
+    "the run ended long before that field had grown to its size in a rejected step. Give a short "
+    "`first_step`, or an `atol`"
+)
+
 
 class Tolerance:
     """Turns the sizes of the state into tolerances. All methods are collective.
@@ -119,10 +124,12 @@ class Tolerance:
         """Note the owned error of an accepted slab, and why it might exceed the tolerance."""
         self._passed, self._cause = np.fmax(self._passed, error), cause
 
-    def complaint(self, history: Array) -> str | None:
+    def complaint(self, history: Array, final: bool) -> str | None:
         """Once, if slabs have left more than was asked of fields that have had these peaks."""
         if self._has_complained or not self._cause:
             return None
+        # Until the end, a field may still grow to the size that was foreseen.
+        history = history if final else np.maximum(history, self.foreseen)
         layout, own = self._layout, self._entries
         sizes, atol = history[layout.group], self._atol[layout.group]
         by_entry = np.where(self._has_atol[self._groups], self.peaks[0, own], self._equivalent)
@@ -135,10 +142,11 @@ class Tolerance:
         if not excess[worst := int(excess.argmax())] > NOISE_MARGIN:
             return None
         self._has_complained = True
+        cause = _ENDED_EARLY if self.foreseen[worst] > history[worst] else self._cause
         return (
             f"The tolerance is not met: a step has left an error of up to {errors[worst]:.0e} of "
             f"'{layout.group_names[worst]}', which is {excess[worst]:.0e} times too much, since "
-            f"{self._cause}."
+            f"{cause}."
         )
 
     def _allowed(self, sizes: Array, entries: Array) -> tuple[Array, Array]:
