@@ -22,6 +22,8 @@ _SMALL = 0.01
 _RESOLVED = 0.25
 #: So many Arnoldi steps part the fastest growth from a broad band of slower ones.
 _ARNOLDI_STEPS = 8
+#: The filter removes a motion that a constraint dictates, but for round-off of either sign.
+_REMOVED = 1e-11
 
 
 class Growth:
@@ -97,7 +99,7 @@ class Growth:
         # is then off by its residual times a condition number, which the projection understates.
         conditions = np.linalg.norm(np.linalg.pinv(vectors, rcond=0.0), axis=1) ** 2
         residuals = conditions * left * np.abs(vectors[-1])
-        radii = NOISE_MARGIN * (residuals + np.sqrt(EPSILON) * np.abs(values))
+        radii = NOISE_MARGIN * (residuals + np.sqrt(EPSILON) * np.abs(values)) + _REMOVED
         around = values[:, None] + radii[:, None] * np.exp(0.25j * np.pi * np.arange(8))
         is_proven = (self._exponents(around).real > 0).all(axis=1) & (radii < np.abs(values))
         assert linear.jacobian is not None
