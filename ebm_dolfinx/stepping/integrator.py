@@ -121,7 +121,7 @@ class Integrator:
             return
         self.adaptive.recall(memory)
         if count := memory.get("entries"):
-            self.adaptive.tolerance.peaks[:], vectors = vectors[-count:], vectors[:-count]
+            self.adaptive.tolerance.peaks[:count], vectors = vectors[-count:], vectors[:-count]
         if (solver := memory.get("solver")) and solver["degree"] == self.slab.k:
             trial.predictor.recall(solver["guess"], vectors[: solver["split"]])
             if self._system.bounds is not None and solver["split"]:

@@ -42,7 +42,8 @@ class Tolerance:
     Attributes:
         foreseen: The size of each group in rejected slabs, which gives a scale to a field that
             grows from zero.
-        peaks: The largest size of each owned entry of a lumped or matrix field, and of dH/dz there.
+        peaks: The largest size of each owned entry of a lumped or matrix field, of dH/dz there,
+            and that which was foreseen.
     """
 
     def __init__(self, system: System, rtol: float, atol: Any):
@@ -66,7 +67,7 @@ class Tolerance:
         self._entry_atol = np.concatenate(by_entry)[self._entries] + TINY
         is_several = layout.sizes_by_rank.sum(axis=0)[layout.block_of_group] > 1
         self._by_energy = bool((is_separate & is_several & ~self._has_atol).any())
-        self.peaks, self._passed = np.zeros((2, layout.size)), np.zeros(layout.size)
+        self.peaks, self._passed = np.zeros((3, layout.size)), np.zeros(layout.size)
         self._equivalent = np.full(len(self._entries), np.inf)
         self._cause, self._has_complained = "", False
 
@@ -86,7 +87,8 @@ class Tolerance:
         if self._by_energy:
             self.peaks[1, own] = np.maximum(self.peaks[1, own], np.abs(gradient()[own]))
             energy = layout.weighted_peak(self.peaks[0], self.peaks[1])
-            self._equivalent = equivalent_sizes(self.peaks.take(own, axis=1), energy)
+            self._equivalent = equivalent_sizes(self.peaks[:2].take(own, axis=1), energy)
+            self._equivalent = np.maximum(self._equivalent, self.peaks[2].take(own))
 
     def allowed(self, end: Array) -> tuple[Array, Array]:
         """For each group and for each owned unknown, on a slab that ends in this local state."""
@@ -119,6 +121,9 @@ class Tolerance:
     def foresee(self, end: Array) -> None:
         """A slab with this local end has been rejected."""
         self.foreseen = np.maximum(self.foreseen, _CREDIT * self._layout.peaks(end)[0])
+        own = self._entries
+        self.peaks[2, own] = np.fmax(self.peaks[2, own], _CREDIT * np.abs(end[own]))
+        self._equivalent = np.maximum(self._equivalent, self.peaks[2, own])
 
     def accept(self, error: Array, cause: str) -> None:
         """Note the owned error of an accepted slab, and why it might exceed the tolerance."""
