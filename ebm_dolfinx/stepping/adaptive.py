@@ -162,8 +162,8 @@ class AdaptiveSteps:
         if is_redone:
             return self._attempt(t_end)
         # The error of a slab that inherits ringing leaves that out, so it is no guide.
-        is_guide = damping is None or not damping.is_beginning
-        if controller.judge(slab.tau, error.size, trial.solver.linear.price_of_a_step, is_guide):
+        price, is_guide = trial.solver.linear.price_of_a_step, not self._inherits
+        if controller.judge(slab.tau, error.size, price, is_guide):
             tolerance.accept(error.by_entry, error.cause)
             if self._events is not None:
                 self._events.accept()
@@ -195,8 +195,8 @@ class AdaptiveSteps:
             blur = 2 * inward(slab.t, slab.tau) * layout.peaks(x)[0][layout.group]
             floor, cause = floor + blur, _LATE
         weights = is_state / (allowed + floor)
-        inherits = self._damping is not None and self._damping.is_beginning
-        size, fast, found = estimate.estimate(slab, linear, x, weights, trial.restarted, inherits)
+        first, inherits = trial.restarted, self._inherits
+        size, fast, found = estimate.estimate(slab, linear, x, weights, first, inherits)
         controller.meets_kinks = trial.auditor.projection.has_met_a_kink
         if controller.meets_kinks and not controller.is_far_below(size):
             size = min(size, estimate.at_kinks(slab, linear, x, weights))
@@ -230,6 +230,14 @@ class AdaptiveSteps:
         may_take = slab.operators.losses and _loss_if_damped(slab, x) >= 0
         damping.begin(Kind.ALL if may_take else damping.harmless)
         return damping.kind != Kind.NONE
+
+    @property
+    def _inherits(self) -> bool:
+        """Whether the slab is to damp an error in its start, which no shorter step would reduce."""
+        trial = self._trial
+        if self.controller.is_futile and trial.slab.scheme.damping and not trial.restarted:
+            return True
+        return self._damping is not None and self._damping.is_beginning
 
     @property
     def _reads_time(self) -> bool:
