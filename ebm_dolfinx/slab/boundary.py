@@ -13,10 +13,16 @@ from ebm_dolfinx.system.protocol import System
 
 
 class Fit(NamedTuple):
-    """The coefficients of the fixed unknowns, and an owned vector of their errors."""
+    """The coefficients of the fixed unknowns, and an owned vector of their errors.
 
-    coefficients: Array | None
-    error: Array | None
+    Attributes:
+        gaps: For either end of the slab, an owned vector of what their polynomials lack of the
+            data, or of its rate. None if the data is steady.
+    """
+
+    coefficients: Array | None = None
+    error: Array | None = None
+    gaps: Array | None = None
 
 
 def fit_data(
@@ -31,7 +37,7 @@ def fit_data(
     """
     constraints, k = system.constraints, scheme.k
     if constraints is None:
-        return Fit(None, None)
+        return Fit()
     rule, differential = tables.gauss(k + 1, k + 2), system.layout.differential[constraints.fixed]
     # Efforts must be damped on the boundary as they are inside.
     projection = tables.damped(tables.gauss(k, k + 2), scheme.energy_damping)
@@ -60,4 +66,9 @@ def fit_data(
         inner = constraints.derive(times[projected], np.where(differential, states, inner))
     moments = projection.moments @ (inner - inner[0])
     moments[0] += inner[0]
-    return Fit(np.where(differential, rates, moments), error)
+    gaps = None if constraints.steady else np.zeros((2, system.layout.size))
+    if gaps is not None:
+        of_rates = tables.ends(k + 2).value[:, k:] @ tables.differentiation(k + 2, k + 2)[k:]
+        of_values = values[[0, k + 3]] - tables.ends(k).value @ moments
+        gaps[:, constraints.fixed] = np.where(differential, of_rates @ changes / tau, of_values)
+    return Fit(np.where(differential, rates, moments), error, gaps)

@@ -109,6 +109,8 @@ class Slab:
         self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
         #: The time that the end is reported at, which may differ from t + tau by a rounding.
         self.t_end = t + tau
+        #: As `Fit.gaps`.
+        self.data_gaps: Array | None = None
         #: The time over which rates count; a slab of length 0 is given one.
         self.time_scale = tau
         self._times: dict[Rule, Array] = {}

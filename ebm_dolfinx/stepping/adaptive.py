@@ -223,7 +223,7 @@ class AdaptiveSteps:
         if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
             return False
         self._looked_at = size
-        if not (ringing := estimate.ringing(slab, linear, error.fast, error.weights)):
+        if not (ringing := estimate.ringing(slab, linear, x, error.fast, error.weights)):
             return False
         helps = _move_if_flows_are_damped(slab, linear, x, error.weights) > _HELPS * ringing
         damping.harmless = Kind.FLOWS if helps else Kind.NONE

@@ -76,8 +76,20 @@ def estimate(
     return Estimate(max(error, counts * added), fast, by_entry)
 
 
-def ringing(slab: Slab, linear: LinearSolver, fast: Array, weights: Array) -> float:
-    """How many tolerances lie in stiff modes; 0 if less than one. Collective."""
+def ringing(slab: Slab, linear: LinearSolver, x: Array, fast: Array, weights: Array) -> float:
+    """How many tolerances of an undamped slab lie in stiff modes; 0 if less than one. Collective.
+
+    A velocity follows the true rate of Dirichlet data, and a displacement its polynomial. Either
+    seems to ring by the other measure, so both must agree.
+    """
+    found = _stiff_size(slab, linear, fast, weights)
+    if not found or slab.data_gaps is None:
+        return found
+    other = _modes(slab, linear, x, weights, true_rates=True)[0]
+    return min(found, _stiff_size(slab, linear, other, weights))
+
+
+def _stiff_size(slab: Slab, linear: LinearSolver, fast: Array, weights: Array) -> float:
     size = slab.layout.weighted_peak(fast, weights)
     for _ in range(_MOST_FILTERS):
         if not size > 1:
@@ -108,10 +120,20 @@ def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> floa
     return fed_back + between
 
 
-def _modes(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> Array:
-    """The errors of the state from the residual's modes k and k + 1, or from Radau's one."""
-    is_radau = slab.scheme.energy_damping == 1
-    points = slab.points(tables.ends(slab.k, 1 if is_radau else 2), slab.layout.with_ghosts(x))
+def _modes(
+    slab: Slab, linear: LinearSolver, x: Array, weights: Array, true_rates: bool = False
+) -> Array:
+    """The errors of the state from the residual's modes k and k + 1, or from Radau's one.
+
+    Args:
+        true_rates: Whether Dirichlet data has its own rate at the ends, not its polynomial's.
+    """
+    layout, is_radau = slab.layout, slab.scheme.energy_damping == 1
+    points = slab.points(tables.ends(slab.k, 1 if is_radau else 2), layout.with_ghosts(x))
+    if slab.data_gaps is not None:
+        # The solves hold the boundary still, so its own gap would show as a stiff layer beside it.
+        gaps = layout.with_ghosts(slab.data_gaps[: len(points.times)])
+        points.effort[:] += gaps if true_rates else gaps * ~layout.differential
     residuals = slab.pointwise(points)
     if not is_radau:
         residuals = combined(_MODES[slab.k % 2], residuals)

@@ -172,11 +172,11 @@ class Trial:
     def _begin(self, t_end: float, spacing: float = math.inf) -> None:
         slab, t = self.slab, self.t
         tau = shared_step(t_end - t, self._last_tau, t, t - self.origin)
-        prescribed, self.data_error = fit_data(
+        prescribed, self.data_error, gaps = fit_data(
             slab.system, slab.scheme, t, tau, self.state, spacing
         )
         slab.begin(t, tau, self.state, prescribed)
-        slab.t_end, self._closed, self._allowed = t_end, None, None
+        slab.t_end, slab.data_gaps, self._closed, self._allowed = t_end, gaps, None, None
 
     def _guesses(self) -> list[Array]:
         slab, near, self._near = self.slab, self._near, None

@@ -1,0 +1,85 @@
+"""Adaptive steps under Dirichlet data that moves, and under inputs that start from nothing."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+import ufl
+from dolfinx import fem, mesh
+from helpers import WORLD, boundary, distance, function, heat, peak
+from ufl import dx
+
+import ebm_dolfinx as ebm
+
+ELEMENT = "Lagrange", 4
+
+
+def line(cells):
+    domain = mesh.create_unit_interval(WORLD, cells)
+    return domain, fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)[0]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("damping", [None, 1])
+def test_wall_that_swings_takes_as_few_steps_in_z2_as_in_z1(damping):
+    def run(kind):
+        domain, t, x = line(20)
+        u = function(domain, ELEMENT, values=lambda x: -np.exp(-2 * x[0]) * np.sin(2 * x[0]))
+        walls = boundary(domain, lambda x: x[0] < 2)
+        data = ebm.Dirichlet(ufl.exp(-2 * x) * ufl.sin(8 * t - 2 * x), walls)
+        model = heat(u, kind, bcs={u: data}, t=t)
+        solution = ebm.solve(model, [0, 3], rtol=1e-5, damping=damping)
+        x = u.function_space.tabulate_dof_coordinates()[:, 0]
+        assert distance(u, np.exp(-2 * x) * np.sin(24 - 2 * x)) < 1e-5
+        return solution.stats["steps"]
+
+    assert run("z2") < 1.3 * run("z1")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("damping", "most"), [(None, 2.5), (0.5, 3), (1, 5)])
+def test_velocity_that_must_follow_a_moving_support_never_stalls_the_steps(damping, most):
+    """Radau's rule leaves it an error at each slab's end, which the next one cannot reduce."""
+    domain, t, _ = line(12)
+    u, v = function(domain, name="u"), function(domain, name="v")
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(v**2 + u.dx(0) ** 2) / 2 * dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
+        r=lambda e, phi: 0.3 * e[u].dx(0) * phi[u].dx(0) * dx,
+        bcs={u: ebm.Dirichlet(ufl.sin(2 * t) ** 5, boundary(domain, lambda x: x[0] < 0.5))},
+        t=t,
+    )
+
+    def run(**options):
+        u.x.array[:] = v.x.array[:] = 0
+        return ebm.solve(model, [0, 2], **options).stats["steps"], u.x.array.copy()
+
+    for rtol in np.logspace(-2, -4, 5):
+        (fewest, expected), (steps, _) = run(rtol=rtol, damping=0), run(rtol=rtol, damping=damping)
+        assert steps < most * fewest
+        assert distance(u, expected) < rtol < peak(expected)
+
+
+def ramp(t):
+    return np.sin(2 * t) ** 5
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4])
+@pytest.mark.parametrize("rtol", [1e-5, 1e-6, 1e-7])
+@pytest.mark.parametrize("resistance", [0, 1e-6])
+def test_source_that_starts_smoothly_is_neither_unstable_nor_followed_from_nothing(
+    resistance, rtol, degree
+):
+    """A voltage source across a capacitor, and a coil behind it."""
+    model = ebm.MatrixModel(
+        z2=[0, 0],
+        z3=[0],
+        energy=np.eye(2),
+        j=[[0, -1, 1], [1, 0, 0], [-1, 0, 0]],
+        r=np.diag([0, 1, resistance]),
+        ports={"source": ebm.Port([0, 0, 1], ramp)},
+    )
+    solution = ebm.solve(model, [0, 4], rtol=rtol, degree=degree, damping=1)
+    current = scipy.integrate.quad(lambda t: np.exp(t - 4) * ramp(t), 0, 4, epsabs=1e-13)[0]
+    assert model.z2 == pytest.approx([ramp(4), current], abs=rtol + 3 * resistance)
+    assert (solution.t < 1e-3).sum() < 5
