@@ -1,4 +1,4 @@
-"""Adaptive steps under Dirichlet data that moves, and under inputs that start from nothing."""
+"""Adaptive steps under data that moves, inputs that start from nothing, and projected starts."""
 
 import numpy as np
 import pytest
@@ -83,3 +83,23 @@ def test_source_that_starts_smoothly_is_neither_unstable_nor_followed_from_nothi
     current = scipy.integrate.quad(lambda t: np.exp(t - 4) * ramp(t), 0, 4, epsabs=1e-13)[0]
     assert model.z2 == pytest.approx([ramp(4), current], abs=rtol + 3 * resistance)
     assert (solution.t < 1e-3).sum() < 5
+
+
+def capacitor_on(source, start):
+    ports = {"source": ebm.Port([0, 1], source)}
+    return ebm.MatrixModel(z2=[start], z3=[0], energy=1, j=[[0, 1], [-1, 0]], ports=ports)
+
+
+@pytest.mark.parametrize("start", [0, 0.5])
+@pytest.mark.parametrize("source", [np.sin, np.square, lambda t: np.exp(-(((t - 2) / 0.4) ** 2))])
+def test_what_a_projection_leaves_does_not_stall_the_first_step(source, start):
+    model = capacitor_on(source, start)
+    ebm.solve(model, [0, 2], rtol=1e-6, project_start=True)
+    assert model.z2 == pytest.approx(source(2), rel=1e-5)
+
+
+def test_projection_that_misses_the_tolerance_says_so():
+    model = capacitor_on(lambda t: np.cos(20 * t), 0)
+    with pytest.warns(ebm.EBMWarning, match="not met.*no closer to the constraints"):
+        ebm.solve(model, [0, 1], rtol=1e-9, degree=6, project_start=True)
+    assert model.z2 == pytest.approx(np.cos(20), abs=1e-5)

@@ -32,9 +32,9 @@ _HELPS = 0.25
 #: What may hide between the Gauss points is sampled this often in a run: twice in each hundredth.
 _SAMPLES = 200
 
-_ROUND_OFF = (
-    "round-off in the equations allows no more. Loosen the tolerance, or remove terms that nearly "
-    "cancel, as by a constraint in place of a huge conductance"
+_MISSED = (
+    "the start could be moved no closer to the constraints. Give a consistent one, or make the "
+    "first interval of `times` shorter"
 )
 _LATE = "the rounding of t allows no more. Count time from the start of the run"
 
@@ -46,7 +46,7 @@ class _Error(NamedTuple):
         by_entry: The error itself, for each owned unknown.
         weights: 1 over the tolerance of each owned unknown, as round-off has loosened it.
         fast: The error within the slab, less its slowest part.
-        cause: What has loosened it most.
+        cause: What else has loosened it, if anything.
     """
 
     size: float
@@ -185,7 +185,7 @@ class AdaptiveSteps:
         is_state = layout.differential[: layout.size]
         self._growth.follow(x, trial.last_rates, is_state / allowed, noise)
         allowed = tolerance.tightened(allowed, self._growth.fraction)
-        floor, cause = 0.0 * allowed, _ROUND_OFF
+        floor, cause = 0.0 * allowed, ""
         if attempt.is_noisy or controller.rejections > 1 or self._is_at_round_off:
             floor = NOISE_MARGIN * slab.tau * noise()
             # Or else the next slabs would shrink until their round-off met the tolerance.
@@ -194,6 +194,8 @@ class AdaptiveSteps:
             # Inputs are read at rounded times.
             blur = 2 * inward(slab.t, slab.tau) * layout.peaks(x)[0][layout.group]
             floor, cause = floor + blur, _LATE
+        if trial.miss is not None and controller.is_futile:
+            floor, cause = floor + NOISE_MARGIN * trial.miss, _MISSED
         weights = is_state / (allowed + floor)
         first, inherits = trial.restarted, self._inherits
         size, fast, found = estimate.estimate(slab, linear, x, weights, first, inherits)
@@ -211,6 +213,7 @@ class AdaptiveSteps:
             size = max(
                 size, layout.peaks(trial.data_error / (by_group[layout.group] + floor)).max()
             )
+        found = np.maximum(found, np.abs(fast)) if cause == _MISSED else found
         by_entry = is_state * np.minimum(found, allowed + floor)
         return _Error(size, by_entry, weights, fast, end, cause)
 

@@ -143,6 +143,7 @@ class Integrator:
             ):
                 project = settings.project_start or system.projects_start
                 found = start.examine(system, found.state, t, span, project, self._start_solver)
+            self._trial.miss = found.miss
             if self.adaptive is not None and needs_rates:
                 sizes, rates = layout.peaks(found.state, 0 * owned if found.x is None else found.x)
                 controller = self.adaptive.controller
@@ -292,7 +293,8 @@ class Integrator:
                 after = t + inward(t, span)
                 state = layout.with_ghosts(start.with_efforts(system, state[: layout.size], after))
                 with self._statistics.phases["start"]:
-                    state = start.examine(system, state, after, span, True, self._start_solver)[0]
+                    found = start.examine(system, state, after, span, True, self._start_solver)
+                state, self._trial.miss = found.state, found.miss
                 self.restart()
             before, energy = energy, ledger.energy_of(system, state, t)
             supplies[name] = energy - before

@@ -166,7 +166,7 @@ class Run:
             # The checks take steps far shorter than the span, which must not be a sliver itself.
             span = max(end - self.t, _SLIVER * scale)
             first = self._first_state(span)
-            self.state, x = agreed(system, lambda: integrator.prepare(first, self.t, span))
+            self.state, x, _ = agreed(system, lambda: integrator.prepare(first, self.t, span))
             self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
             was_moved = bool(self.settings.store) and self._was_moved_unasked(first)
             self._write_is_due |= bool(self._observers)

@@ -71,10 +71,15 @@ class Solvers:
 
 
 class Start(NamedTuple):
-    """The local state, and the owned x at that instant if it could be found."""
+    """The local state, and the owned x at that instant if it could be found.
+
+    Attributes:
+        miss: By about how much each owned unknown still misses the constraints, if it may.
+    """
 
     state: Array
     x: Array | None
+    miss: Array | None = None
 
 
 def require_finite(system: System, state: Array) -> None:
@@ -151,8 +156,9 @@ def examine(
     if system.bounds is not None:
         # Only a step finds the reactions, which may be all that holds the state.
         with closing(solvers.for_euler(project)) as solver:
-            state, x = _by_short_steps(solver, state, t, dt, project, False)
-        return Start(layout.with_ghosts(within_bounds(system, state[: layout.size], t, True)), x)
+            found = _by_short_steps(solver, state, t, dt, project, False)
+        owned = within_bounds(system, found.state[: layout.size], t, True)
+        return found._replace(state=layout.with_ghosts(owned))
     is_singular = has_no_hidden = False
     if layout.dimension and layout.global_size > _SMALL:
         guess = at_rest(system, state, 1)[0]
@@ -240,10 +246,10 @@ def _by_short_steps(
                     problem = "violates a constraint of the model"
                     _report(system, jumps, fraction * lasting, problem, "Make it consistent")
                 if fraction_of_dt > _STEPS[-1]:
-                    limit, _, x, _ = _limit(solver, limit, t, step, dt)
-                return Start(limit, x)
+                    limit, early, x, _ = _limit(solver, limit, t, step, dt)
+                return Start(limit, x, np.abs(limit - early)[: layout.size])
             if fraction.max() <= _NO_JUMP:
-                break
+                return found._replace(miss=np.abs(jump[: layout.size]))
         last_jump = None if stands_alone else jump
     return found
 

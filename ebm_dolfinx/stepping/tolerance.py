@@ -26,6 +26,10 @@ _ITERATION_FRACTION = 0.1
 #: However loose the tolerance, they are iterated as for this `rtol`.
 _COARSEST = 1e-2
 
+_ROUND_OFF = (
+    "round-off in the equations allows no more. Loosen the tolerance, or remove terms that nearly "
+    "cancel, as by a constraint in place of a huge conductance"
+)
 _ENDED_EARLY = (
     "the run ended long before that field had grown to its size in a rejected step. Give a short "
     "`first_step`, or an `atol`"
@@ -69,7 +73,7 @@ class Tolerance:
         self._by_energy = bool((is_separate & is_several & ~self._has_atol).any())
         self.peaks, self._passed = np.zeros((3, layout.size)), np.zeros(layout.size)
         self._equivalent = np.full(len(self._entries), np.inf)
-        self._cause, self._has_complained = "", False
+        self._cause, self._has_complained = _ROUND_OFF, False
 
     def start_from(
         self, state: Array, sizes: Array, history: Array, gradient: Callable[[], Array]
@@ -126,12 +130,12 @@ class Tolerance:
         self._equivalent = np.maximum(self._equivalent, self.peaks[2, own])
 
     def accept(self, error: Array, cause: str) -> None:
-        """Note the owned error of an accepted slab, and why it might exceed the tolerance."""
-        self._passed, self._cause = np.fmax(self._passed, error), cause
+        """Note the owned error of an accepted slab, and what but round-off has loosened it."""
+        self._passed, self._cause = np.fmax(self._passed, error), cause or self._cause
 
     def complaint(self, history: Array, final: bool) -> str | None:
         """Once, if slabs have left more than was asked of fields that have had these peaks."""
-        if self._has_complained or not self._cause:
+        if self._has_complained:
             return None
         # Until the end, a field may still grow to the size that was foreseen.
         history = history if final else np.maximum(history, self.foreseen)

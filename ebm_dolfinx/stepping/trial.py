@@ -41,6 +41,7 @@ class Trial:
         origin: The time at which the run started.
         restarted: Whether the next slab is a first one, with no smooth past.
         sizes: The peaks of the start.
+        miss: As in `Start`, until a slab has been accepted.
         last_rates: The mean x of the slab before.
         reaction: With bounds, their local force at the end of the slab that was booked last.
         data_error: An owned vector of the errors of the slab's Dirichlet data, if it has any.
@@ -60,6 +61,7 @@ class Trial:
         self.origin, self.restarted, self._last_tau = 0.0, True, 0.0
         self.last_rates = self._earlier_rates = np.zeros(slab.layout.size)
         self.reaction = np.zeros(0)
+        self.miss: Array | None = None
         self._closed: Booked | None = None
         self._allowed: Allowed | None = None
 
@@ -153,7 +155,7 @@ class Trial:
     def accept(self, advance: Advance) -> None:
         if not self.solver.is_direct:
             self.predictor.record(advance.tau, advance.x[:, : self.slab.layout.size])
-        self.restarted, self._last_tau = False, advance.tau
+        self.restarted, self._last_tau, self.miss = False, advance.tau, None
         self._earlier_rates, self.last_rates = self.last_rates, advance.x[0, : len(self.last_rates)]
 
     @property
@@ -164,7 +166,7 @@ class Trial:
     def follow(self, other: "Trial") -> None:
         """Take the start and the recent past of a trial of another degree."""
         self.restart()
-        self.origin, self.restarted = other.origin, other.restarted
+        self.origin, self.restarted, self.miss = other.origin, other.restarted, other.miss
         self.last_rates, self._earlier_rates = other.last_rates, other._earlier_rates
         self.solver.history = other.solver.history
         self.start_from(other.t, other.state, other.energy)
