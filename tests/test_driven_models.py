@@ -103,3 +103,19 @@ def test_projection_that_misses_the_tolerance_says_so():
     with pytest.warns(ebm.EBMWarning, match="not met.*no closer to the constraints"):
         ebm.solve(model, [0, 1], rtol=1e-9, degree=6, project_start=True)
     assert model.z2 == pytest.approx(np.cos(20), abs=1e-5)
+
+
+@pytest.mark.parametrize("conductance", [1e4, 1e5, 1e6])
+def test_violated_constraint_is_found_beside_a_stiff_decay(conductance):
+    """Two capacitors in parallel, with unlike voltages, and a leak that empties a third."""
+    model = ebm.MatrixModel(
+        z2=[1, 0, 5],
+        z3=[0],
+        energy=np.eye(3),
+        j=[[0, 0, 0, 1], [0, 0, 0, -1], [0, 0, 0, 0], [-1, 1, 0, 0]],
+        r=np.diag([1, 1, conductance, 0]),
+    )
+    with pytest.raises(ebm.EBMError, match="violates a constraint"):
+        ebm.solve(model, [0, 1], rtol=1e-4)
+    ebm.solve(model, [0, 1], rtol=1e-4, project_start=True)
+    assert model.z2 == pytest.approx([0.5 / np.e, 0.5 / np.e, 0], abs=2e-3)

@@ -31,6 +31,8 @@ _SILENT = 1e-7
 _NO_JUMP = 1e-9
 #: The short steps, as fractions of the first: each 30 times the next, and above round-off.
 _STEPS = 1e-3, 3e-5, 1e-6
+#: These follow while a jump neither settles nor fades, as when a stiff decay is mixed into it.
+_FURTHER_STEPS = 3e-8, 1e-9
 #: Before a start is refused, its jump must also show in a step of this fraction of the first.
 _CONFIRMING_STEP = 1e-12
 #: Inputs are read at rounded times, so this many roundings of t are the least step and jump.
@@ -219,9 +221,11 @@ def _by_short_steps(
 ) -> Start:
     """Without hidden constraints the first step makes the whole jump, so one length will do."""
     system, layout = solver.slab.system, solver.slab.layout
-    found, last_jump = Start(state, None), None
+    found, last_jump, is_unsettled = Start(state, None), None, False
     blur = max(_NO_JUMP * dt, _ROUNDINGS * math.ulp(t))
-    for i, fraction_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS):
+    for i, fraction_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS + _FURTHER_STEPS):
+        if fraction_of_dt < _STEPS[-1] and not is_unsettled:
+            break
         step, stands_alone = _short_step(t, fraction_of_dt * dt), has_no_hidden and i == 0
         try:
             limit, early, x, noise = _limit(solver, state, t, step, dt)
@@ -236,6 +240,8 @@ def _by_short_steps(
         if stands_alone:
             last_jump = (early - state) * layout.differential
         if last_jump is not None:
+            is_kept = jumps > _LASTING * layout.peaks(last_jump)[0]
+            is_unsettled = not stands_alone and (fraction * is_kept).max() > _NO_JUMP
             lasting = layout.peaks(jump - last_jump)[0] < _LASTING * jumps
             if not project and (fraction * lasting).max() > _MILD:
                 is_transient = _is_transient(solver, state, t, dt, jumps)
