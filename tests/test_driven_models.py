@@ -85,9 +85,16 @@ def test_source_that_starts_smoothly_is_neither_unstable_nor_followed_from_nothi
     assert (solution.t < 1e-3).sum() < 5
 
 
-def capacitor_on(source, start):
-    ports = {"source": ebm.Port([0, 1], source)}
+def capacitor_on(source, start, **options):
+    ports = {"source": ebm.Port([0, 1], source, **options)}
     return ebm.MatrixModel(z2=[start], z3=[0], energy=1, j=[[0, 1], [-1, 0]], ports=ports)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-5])
+def test_ringing_from_before_a_jump_is_not_taken_for_a_new_transient(rtol):
+    model = capacitor_on(np.sin, 0, jumps=np.arange(1, 10))
+    ebm.solve(model, [0, 10], rtol=rtol, degree=2)
+    assert model.z2 == pytest.approx(np.sin(10), abs=20 * rtol)
 
 
 @pytest.mark.parametrize("start", [0, 0.5])

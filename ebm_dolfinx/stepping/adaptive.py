@@ -29,6 +29,9 @@ from ebm_dolfinx.stepping.trial import Trial
 _MOST_SINGULAR = 4
 #: Damping the flows alone helps if it moves the state by this fraction of the ringing.
 _HELPS = 0.25
+#: After a jump, an error below so many tolerances that outlasts so many rejections is no new
+#: transient. It is ringing from before the jump.
+_OLD_RINGING, _OUTLASTS = 64.0, 12
 #: What may hide between the Gauss points is sampled this often in a run: twice in each hundredth.
 _SAMPLES = 200
 
@@ -197,7 +200,7 @@ class AdaptiveSteps:
         if trial.miss is not None and controller.is_futile:
             floor, cause = floor + NOISE_MARGIN * trial.miss, _MISSED
         weights = is_state / (allowed + floor)
-        first, inherits = trial.restarted, self._inherits
+        first, inherits = trial.restarted and not self._starts_off, self._inherits
         size, fast, found = estimate.estimate(slab, linear, x, weights, first, inherits)
         controller.meets_kinks = trial.auditor.projection.has_met_a_kink
         if controller.meets_kinks and not controller.is_far_below(size):
@@ -235,10 +238,16 @@ class AdaptiveSteps:
         return damping.kind != Kind.NONE
 
     @property
+    def _starts_off(self) -> bool:
+        """Whether the rejections are for an error in the start, which no shorter step reduces."""
+        controller = self.controller
+        is_old = controller.rejections >= _OUTLASTS and controller.last_error < _OLD_RINGING
+        return controller.is_futile and (is_old or not self._trial.restarted)
+
+    @property
     def _inherits(self) -> bool:
-        """Whether the slab is to damp an error in its start, which no shorter step would reduce."""
-        trial = self._trial
-        if self.controller.is_futile and trial.slab.scheme.damping and not trial.restarted:
+        """Whether the slab is to damp such an error, or ringing."""
+        if self._starts_off and self._trial.slab.scheme.damping:
             return True
         return self._damping is not None and self._damping.is_beginning
 

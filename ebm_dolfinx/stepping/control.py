@@ -53,7 +53,7 @@ class Controller:
     meets_kinks: bool = False
     forgone: float = 0.0
     is_futile: bool = False
-    _last_error: float = 0.0
+    last_error: float = 0.0
 
     def choose_first(
         self, t: float, span: float, sizes: Array, rates: Array, differential: Indices
@@ -94,8 +94,8 @@ class Controller:
     def judge(self, tau: float, error: float, price: float, may_grow: bool = True) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
         accepted, rungs = self.verdict(error, price)
-        self.is_futile = not accepted and self.rejections > 1 and error > self._last_error / 2
-        self._last_error = error
+        self.is_futile = not accepted and self.rejections > 1 and error > self.last_error / 2
+        self.last_error = error
         if accepted:
             rungs = rungs if may_grow else min(rungs, 0)
             # A step that was cut short to land on a time says nothing against a longer one.
