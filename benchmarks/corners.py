@@ -145,6 +145,28 @@ def consolidation():
     return family_models.biot(32).model, times, {"project_start": True}
 
 
+def swing():
+    """Heat in z2, whose wall's temperature swings."""
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)
+    u, t = fem.Function(fem.functionspace(square, ("P", 1)), name="u"), fem.Constant(square, 0.0)
+    left = mesh.locate_entities_boundary(square, 1, lambda x: x[0] == 0)
+    model = ebm.Model(
+        z2=u,
+        energy=u**2 / 2 * dx,
+        r=lambda e, phi: inner(grad(e[u]), grad(phi[u])) * dx,
+        bcs={u: ebm.Dirichlet(ufl.sin(5 * t), left)},
+        t=t,
+    )
+    return model, [0, 10], {}
+
+
+def source():
+    """A voltage that starts smoothly, across a capacitor and a coil."""
+    ports = {"source": ebm.Port([0, 0, 1], lambda t: np.sin(2 * t) ** 5)}
+    j, r = [[0, -1, 1], [1, 0, 0], [-1, 0, 0]], np.diag([0, 1, 0])
+    return ebm.MatrixModel(z2=[0, 0], z3=[0], energy=np.eye(2), j=j, r=r, ports=ports), [0, 4], {}
+
+
 def multigrid():
     return *of_demo("cahn_hilliard")[:2], {"iterative": True}
 
@@ -184,6 +206,7 @@ def measure(name, model, span, options):
 
 
 if __name__ == "__main__":
-    own = {case.__name__: case for case in (beam, trap, drop, wall, consolidation, multigrid)}
+    cases = beam, trap, drop, wall, consolidation, swing, source, multigrid
+    own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))
