@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total_of
+from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.solver import Attempt
@@ -27,8 +27,9 @@ from ebm_dolfinx.stepping.trial import Trial
 
 #: Equations that are singular at so many ever shorter steps are singular at any.
 _MOST_SINGULAR = 4
-#: Damping the flows alone helps if it moves the state by this fraction of the ringing.
-_HELPS = 0.25
+#: Damping the flows alone helps if it removes this fraction of the ringing. On waves with feedback
+#: it removes under a tenth, and on stiff reactions over a quarter.
+_HELPS = 0.2
 #: After a jump, an error below so many tolerances that outlasts so many rejections is no new
 #: transient. It is ringing from before the jump.
 _OLD_RINGING, _OUTLASTS = 64.0, 12
@@ -229,10 +230,9 @@ class AdaptiveSteps:
         if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
             return False
         self._looked_at = size
-        if not (ringing := estimate.ringing(slab, linear, x, error.fast, error.weights)):
+        if not estimate.rings(slab, linear, x, error.fast, error.weights):
             return False
-        helps = _move_if_flows_are_damped(slab, linear, x, error.weights) > _HELPS * ringing
-        damping.harmless = Kind.FLOWS if helps else Kind.NONE
+        damping.harmless = Kind.FLOWS if _rings_through_flows(slab, linear, x, error) else Kind.NONE
         may_take = slab.operators.losses and _loss_if_damped(slab, x) >= 0
         damping.begin(Kind.ALL if may_take else damping.harmless)
         return damping.kind != Kind.NONE
@@ -287,8 +287,11 @@ def _loss_if_damped(slab: Slab, x: Array) -> float:
     return total_of(slab.layout.comm, part)
 
 
-def _move_if_flows_are_damped(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> float:
-    """In tolerances. It is the amplitude of the ringing if the flows are what makes that stiff."""
+def _rings_through_flows(slab: Slab, linear: LinearSolver, x: Array, error: _Error) -> bool:
+    """Whether damping the flows alone would move an undamped x along its ringing."""
     change = _damped(slab, True).residual(x) - slab.residual(x)
-    move = linear.response(change[-1], weights)
-    return math.sqrt(2 * slab.k - 1) * slab.layout.weighted_peak(move, weights)
+    # With this factor the move is all of the ringing, if only the flows make that stiff.
+    move = math.sqrt(2 * slab.k - 1) * linear.response(change[-1], error.weights)
+    move, ringing = move * error.weights, error.fast * error.weights
+    along, square = total(slab.layout.comm, np.array([move @ ringing, ringing @ ringing]))
+    return bool(abs(along) > _HELPS * square)

@@ -12,6 +12,8 @@ from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 
+#: From this fraction of the tolerance on, ringing adds up. A costly slab is left up to all of it.
+_RINGING = 0.1
 #: A filter that leaves this fraction of an error has met stiff modes; it halves slow ones.
 _STIFF = 0.8
 #: So many filters bring any slow error within a slab below the tolerance.
@@ -76,29 +78,30 @@ def estimate(
     return Estimate(max(error, counts * added), fast, by_entry)
 
 
-def ringing(slab: Slab, linear: LinearSolver, x: Array, fast: Array, weights: Array) -> float:
-    """How many tolerances of an undamped slab lie in stiff modes; 0 if less than one. Collective.
+def rings(slab: Slab, linear: LinearSolver, x: Array, fast: Array, weights: Array) -> bool:
+    """Whether an undamped slab has enough error in stiff modes to be solved again. Collective.
 
     A velocity follows the true rate of Dirichlet data, and a displacement its polynomial. Either
     seems to ring by the other measure, so both must agree.
     """
-    found = _stiff_size(slab, linear, fast, weights)
-    if not found or slab.data_gaps is None:
-        return found
-    other = _modes(slab, linear, x, weights, true_rates=True)[0]
-    return min(found, _stiff_size(slab, linear, other, weights))
+    if not _is_stiff(slab, linear, fast, weights):
+        return False
+    if slab.data_gaps is None:
+        return True
+    return _is_stiff(slab, linear, _modes(slab, linear, x, weights, true_rates=True)[0], weights)
 
 
-def _stiff_size(slab: Slab, linear: LinearSolver, fast: Array, weights: Array) -> float:
-    size = slab.layout.weighted_peak(fast, weights)
+def _is_stiff(slab: Slab, linear: LinearSolver, error: Array, weights: Array) -> bool:
+    level = _RINGING if linear.factors_are_cheap else 1.0
+    size = slab.layout.weighted_peak(error, weights)
     for _ in range(_MOST_FILTERS):
-        if not size > 1:
+        if not size > level:
             break
-        fast = fast - linear.slow_part(fast, weights)
-        before, size = size, slab.layout.weighted_peak(fast, weights)
-        if size > max(_STIFF * before, 1):
-            return size
-    return 0.0
+        error = error - linear.slow_part(error, weights)
+        before, size = size, slab.layout.weighted_peak(error, weights)
+        if size > max(_STIFF * before, level):
+            return True
+    return False
 
 
 def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> float:
