@@ -223,7 +223,9 @@ def _by_short_steps(
     system, layout = solver.slab.system, solver.slab.layout
     found, last_jump, is_unsettled = Start(state, None), None, False
     blur = max(_NO_JUMP * dt, _ROUNDINGS * math.ulp(t))
-    for i, fraction_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS + _FURTHER_STEPS):
+    # Beside a bound, a term such as c ln c has no time scale that a shorter step would get below.
+    further = _FURTHER_STEPS * (system.bounds is None)
+    for i, fraction_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS + further):
         if fraction_of_dt < _STEPS[-1] and not is_unsettled:
             break
         step, stands_alone = _short_step(t, fraction_of_dt * dt), has_no_hidden and i == 0
