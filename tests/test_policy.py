@@ -249,3 +249,14 @@ def test_multiplier_of_round_off_has_no_say_in_the_guess():
         misses.append(abs(predictor.guess(0.1, 0 * x) - x)[:, 0].max() / x[0, 0])
         predictor.record(0.1, x)
     assert max(misses[2:]) < 1e-3
+
+
+def test_shortening_is_futile_only_within_one_row_of_rejections():
+    controller, found = Controller(5), []
+    for tau in 1, 0.1, 0.01:
+        controller.judge(tau, 3.0, 0.0)
+        found.append(controller.is_futile)
+    assert found == [False, False, True]
+    # As when a slab of degree 1 has taken the step.
+    controller.rejections = 0
+    assert not controller.is_futile

@@ -41,7 +41,7 @@ class Controller:
             does the aim.
         meets_kinks: Whether large errors are single events, which say nothing of the next slab.
         forgone: The slabs that holding the step has cost since it last had the right length.
-        is_futile: Whether the last of several rejections in a row has left the error as it was.
+        last_error: That of the slab that was judged last.
     """
 
     order: int
@@ -52,8 +52,13 @@ class Controller:
     most_up: int = _MOST_UP
     meets_kinks: bool = False
     forgone: float = 0.0
-    is_futile: bool = False
     last_error: float = 0.0
+    _was_futile: bool = False
+
+    @property
+    def is_futile(self) -> bool:
+        """Whether the last of several rejections in a row has left the error as it was."""
+        return self._was_futile and self.rejections > 0
 
     def choose_first(
         self, t: float, span: float, sizes: Array, rates: Array, differential: Indices
@@ -94,7 +99,7 @@ class Controller:
     def judge(self, tau: float, error: float, price: float, may_grow: bool = True) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
         accepted, rungs = self.verdict(error, price)
-        self.is_futile = not accepted and self.rejections > 1 and error > self.last_error / 2
+        self._was_futile = not accepted and self.rejections > 1 and error > self.last_error / 2
         self.last_error = error
         if accepted:
             rungs = rungs if may_grow else min(rungs, 0)
