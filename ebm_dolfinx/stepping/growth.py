@@ -69,7 +69,8 @@ class Growth:
             self._stable_tau, self._stable_speed = slab.tau, speed
             rate = self._growth_rate(x.sum(axis=0) * grows[layout.group], weights)
             if rate:
-                grows &= speed > NOISE_MARGIN * self._rtol * layout.peaks(noise() * weights)[0]
+                round_off = layout.peaks(noise(), weights=weights)[0]
+                grows &= speed > NOISE_MARGIN * self._rtol * round_off
             self.rate = rate * bool(grows.any())
         if self.rate:
             self._stable_tau = 0.0
