@@ -258,17 +258,20 @@ def test_stiff_entry_does_not_drift_off_while_the_steps_grow_fast(rtol):
 
 
 def test_adaptive_steps_damp_only_what_rings():
-    def damping(friction):
+    def damping(friction, atol=1e-15):
         R = np.diag([0, 1, friction])
         J = [[0, 1, 1], [-1, 0, 0], [-1, 0, 0]]
         model = ebm.MatrixModel(z2=[1, 0, 1], energy=np.eye(3), j=J, r=R)
-        solution = ebm.solve(model, [0, 20], rtol=1e-6, atol=1e-20)
+        solution = ebm.solve(model, [0, 20], rtol=1e-6, atol=atol)
         expected = scipy.linalg.expm(20 * (J - R)) @ [1, 0, 1]
-        assert model.z2 == pytest.approx(expected, rel=1e-5, abs=0)
+        assert model.z2 == pytest.approx(expected, rel=1e-5, abs=atol)
         return solution.dissipated_by["damping"].sum()
 
     assert damping(0.1) == 0
-    assert damping(1e7) > 0
+    # The stiff entry rings by less than a tenth of the default atol, and far above 1e-20.
+    below_ringing = damping(1e7, atol=1e-20)
+    assert below_ringing > 0
+    assert damping(1e7) < below_ringing
 
 
 @pytest.mark.parametrize(("build", "end"), [(beam_feedback.build, 0.5), (pendulum.build, 4)])
