@@ -243,7 +243,8 @@ def below_round_off():
     [
         ("nonlinear.anderson.Anderson.next", lambda _, x, step: x + step, fixed, "iterations"),
         ("nonlinear.predictor._DEPTH", 0, singular, "iterations"),
-        ("slab.tables.extrapolation", lambda k, ratio: np.eye(k), accurate, "iterations"),
+        ("nonlinear.predictor.Predictor._closest", lambda *_: 0, accurate, "iterations"),
+        ("stepping.estimate._further_modes", lambda k, _: np.zeros((0, 2)), accurate, "iterations"),
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
         ("nonlinear.renewal._ADAPTED_STEP_RATIO", 1.5, accurate, "factorizations"),
         ("stepping.trial.Trial.guess_from", lambda *_: None, retried, "iterations"),

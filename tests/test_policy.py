@@ -260,3 +260,19 @@ def test_shortening_is_futile_only_within_one_row_of_rejections():
     # As when a slab of degree 1 has taken the step.
     controller.rejections = 0
     assert not controller.is_futile
+
+
+@pytest.mark.parametrize(("tau", "terms"), [(0.05, 5), (3.0, 1)])
+def test_guess_takes_as_many_terms_as_the_steps_allow(tau, terms):
+    """Pulses that pass one after another, each 1 long."""
+    layout, rule = Layout(MPI.COMM_SELF, [Block("z", "z1", 60)]), tables.gauss(5, 20)
+    predictor, centres = Predictor(layout, learns=False), np.linspace(-3, 15, 60)
+    slabs = [
+        rule.moments @ np.cosh(np.add.outer(tau * (i + rule.nodes), -centres)) ** -2
+        for i in range(3)
+    ]
+    for polynomial in slabs[:2]:
+        predictor.record(tau, polynomial[:3], polynomial)
+    misses = abs(tables.extrapolation(3, 5, 1.0) @ slabs[1] - slabs[2][:3]).max(axis=(1, 2))
+    miss = abs(predictor.guess(tau, 0 * slabs[2][:3]) - slabs[2][:3]).max()
+    assert miss == pytest.approx(misses[terms]) and miss < misses.max() / 10

@@ -20,13 +20,16 @@ _SETTLED = 8
 _DIGITS = 6
 #: Beyond this many times its length, a slab's rates and their round-off are no guide at all.
 _REACH = 16
+#: Two kinds of guess. Any other is a count of the terms of the last polynomial's Taylor series.
+_REPEATED, _LEARNED = 0, -1
 
 
 class Predictor:
     """Offers several guesses, and uses the kind that came closest on the last slab. Collective.
 
-    Continuing the last polynomial suits smooth solutions, but amplifies stiff modes that ring.
-    At equal steps, the combination of earlier slabs that best gave the last one follows both.
+    The whole series of the last polynomial suits short steps, and fewer terms suit long ones. Each
+    amplifies stiff modes that ring. At equal steps, the combination of earlier slabs that best gave
+    the last one follows those too.
     """
 
     def __init__(self, layout: Layout, learns: bool = True):
@@ -38,8 +41,8 @@ class Predictor:
         #: The coefficients of the last slabs of length `_tau`, one below the other.
         self._past = np.zeros((0, self._layout.size))
         self._last: Array | None = None
-        self._guesses: dict[str, Array] = {}
-        self._best, self._wins = "repeat", 0
+        self._offered: Array | None = None
+        self._best, self._wins = _REPEATED, 0
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
         """Plain data and owned vectors. They are all that it knows, unless it `learns`."""
@@ -47,40 +50,46 @@ class Predictor:
 
     def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
         if vectors:
-            self.record(memory["tau"], np.array(vectors))
-            self._best = memory["best"]
+            self._tau, self._last, best = memory["tau"], np.array(vectors), memory["best"]
+            # Some files name the kind.
+            self._best = {"repeat": _REPEATED, "continue": len(vectors)}.get(best, best)
 
     def guess(self, tau: float, at_rest: Array) -> Array:
         """`at_rest` if the past says nothing of a slab this long."""
-        if (last := self._last) is None or tau > _REACH * self._tau:
-            self._guesses = {}
+        last, k, self._offered = self._last, len(at_rest), None
+        if last is None or tau > _REACH * self._tau:
             return at_rest
         ratio = round(tau / self._tau, _DIGITS)
-        if ratio == 1 and self._wins >= _SETTLED and self._wins % _SETTLED and self._depth:
-            self._guesses = {}
-            return self._learned(len(last))
-        continued = combined(tables.extrapolation(len(last), ratio), last)
-        self._guesses = {"repeat": last, "continue": continued}
-        if ratio == 1 and len(self._past) > len(last):
-            self._guesses["learned"] = self._learned(len(last))
-        if self._best == "repeat" and len(self._past) == 2 * len(last):
-            self._best = "learned"
-        return self._guesses.get(self._best, last)
+        if ratio == 1 and len(self._past) > k:
+            self._offered = self._learned(k)
+            if self._best == _LEARNED or (self._best == _REPEATED and len(self._past) == 2 * k):
+                return self._offered
+        terms = min(max(self._best, _REPEATED), len(last))
+        return combined(tables.extrapolation(k, len(last), ratio)[terms], last)
 
-    def record(self, tau: float, x: Array) -> None:
-        peaks = self._layout.peaks(x, *[x - guess for guess in self._guesses.values()])
-        if self._guesses:
-            # The others follow the state, and a multiplier may be nothing but round-off.
-            of_state = peaks.compress(self._layout.differential_groups, axis=1)
-            self._best = list(self._guesses)[closest(of_state, TINY)]
-        kept = (
-            self._past[-_DEPTH * len(x) :]
-            if self._depth and self._tau and round(tau / self._tau, _DIGITS) == 1
-            else x[:0]
-        )
-        self._wins = self._wins + 1 if self._best == "learned" and len(kept) else 0
-        self._past = np.concatenate([kept, x]) if len(kept) else x
-        self._last, self._tau, self._sizes = x, tau, peaks[0]
+    def record(self, tau: float, x: Array, polynomial: Array | None = None) -> None:
+        """Take in an accepted slab, and its `polynomial` if more of its modes are known."""
+        ratio = round(tau / self._tau, _DIGITS) if self._tau else np.inf
+        is_settled = ratio == 1 and self._wins >= _SETTLED and self._wins % _SETTLED
+        if self._last is not None and ratio <= _REACH and not is_settled:
+            self._best = self._closest(self._last, ratio, x)
+        if self._depth:
+            kept = self._past[-_DEPTH * len(x) :] if ratio == 1 else x[:0]
+            self._wins = self._wins + 1 if self._best == _LEARNED and len(kept) else 0
+            self._past, self._sizes = np.concatenate([kept, x]), self._layout.peaks(x)[0]
+        self._last, self._tau = x if polynomial is None else polynomial, tau
+
+    def _closest(self, last: Array, ratio: float, x: Array) -> int:
+        """By the miss at the slab's end, where it is largest."""
+        at_end = tables.ends(len(x)).value[1]
+        series, end = at_end @ tables.extrapolation(len(x), len(last), ratio), combined(at_end, x)
+        misses = [*combined(series, last, -1.0, end)]
+        if self._offered is not None:
+            misses.append(combined(at_end, self._offered, -1.0, end))
+        # The others follow the state, and a multiplier may be nothing but round-off.
+        peaks = self._layout.peaks(x, *misses).compress(self._layout.differential_groups, axis=1)
+        best = closest(peaks, TINY)
+        return best if best < len(series) else _LEARNED
 
     def _learned(self, k: int) -> Array:
         weighted = self._past / (self._sizes + TINY)[self._layout.group]

@@ -127,20 +127,24 @@ def differentiation(k: int, points: int) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def extrapolation(k: int, ratio: float) -> Array:
-    """Maps coefficients to those of the same polynomial on the next slab, `ratio` times as long."""
-    return np.asarray(_taylor_terms(k, 1.0).dot(ratio ** np.arange(k)))
+def extrapolation(k: int, count: int, ratio: float) -> Array:
+    """Maps from `count` coefficients to k on the next slab, which is `ratio` times as long.
+
+    The first repeats them. Each further one takes one more term of the Taylor series at the end.
+    """
+    terms = _taylor_terms(count, 1.0)[:, :k] * (ratio ** np.arange(count))[:, None, None]
+    return np.concatenate([np.eye(k, count)[None], terms.cumsum(axis=0)])
 
 
-def restriction(k: int, ratio: float) -> Array:
-    """The same for a slab from the same start."""
-    return np.asarray(_taylor_terms(k, 0.0).dot(ratio ** np.arange(k)))
+def restriction(k: int, count: int, ratio: float) -> Array:
+    """The map to the same polynomial on a slab from the same start."""
+    return np.asarray(_taylor_terms(count, 0.0)[:, :k].T.dot(ratio ** np.arange(count)).T)
 
 
 @functools.cache
 def _taylor_terms(k: int, node: float) -> Array:
-    """Of the series at this node, along the last axis."""
+    """Of the series at this node, along the first axis."""
     rule, series = gauss(k, k), np.diag(np.sqrt(2 * np.arange(k) + 1))
     slopes = [legendre.legval(2 * node - 1, legendre.legder(series, m, 2)) for m in range(k)]
     powers = [rule.moments @ rule.nodes**m / math.factorial(m) for m in range(k)]
-    return np.einsum("mi,mj->ijm", powers, slopes, order="C")
+    return np.einsum("mi,mj->mij", powers, slopes, order="C")

@@ -202,7 +202,9 @@ class AdaptiveSteps:
             floor, cause = floor + NOISE_MARGIN * trial.miss, _MISSED
         weights = is_state / (allowed + floor)
         first, inherits = trial.restarted and not self._starts_off, self._inherits
-        size, fast, found = estimate.estimate(slab, linear, x, weights, first, inherits)
+        size, fast, found, trial.polynomial = estimate.estimate(
+            slab, linear, x, weights, first, inherits
+        )
         controller.meets_kinks = trial.auditor.projection.has_met_a_kink
         if controller.meets_kinks and not controller.is_far_below(size):
             size = min(size, estimate.at_kinks(slab, linear, x, weights))

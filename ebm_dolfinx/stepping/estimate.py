@@ -1,5 +1,6 @@
 """The error of a slab, from the residual of the differential equation at its ends."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -32,11 +33,13 @@ class Estimate(NamedTuple):
     Attributes:
         fast: The error within the slab, less its slowest part.
         by_entry: The error itself, for each owned unknown.
+        polynomial: The coefficients of x, and the next one or two that the true solution has.
     """
 
     error: float
     fast: Array
     by_entry: Array
+    polynomial: Array
 
 
 def order(k: int) -> int:
@@ -75,7 +78,15 @@ def estimate(
     discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
     error, counts = within * discount, not inherits
     by_entry = larger_magnitude(slow, discount, last, counts)
-    return Estimate(max(error, counts * added), fast, by_entry)
+    further = combined(_further_modes(k, is_radau), errors, 1 / (linear.shift * slab.tau))
+    return Estimate(max(error, counts * added), fast, by_entry, np.concatenate([x, further]))
+
+
+@functools.cache
+def _further_modes(k: int, is_radau: bool) -> Array:
+    """Maps the errors of x at the ends, as `_modes` has them, to the coefficients that it lacks."""
+    sizes = np.sqrt([2 * k + 1, 2 * k + 3])
+    return np.array([[-((-1) ** k) / 2 / sizes[0]]]) if is_radau else np.diag(-1 / sizes)
 
 
 def rings(slab: Slab, linear: LinearSolver, x: Array, fast: Array, weights: Array) -> bool:

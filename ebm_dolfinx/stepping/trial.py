@@ -44,6 +44,7 @@ class Trial:
         miss: As in `Start`, until a slab has been accepted.
         last_rates: The mean x of the slab before.
         reaction: With bounds, their local force at the end of the slab that was booked last.
+        polynomial: The slab that was solved last, with more modes if its error was estimated.
         data_error: An owned vector of the errors of the slab's Dirichlet data, if it has any.
     """
 
@@ -62,6 +63,7 @@ class Trial:
         self.last_rates = self._earlier_rates = np.zeros(slab.layout.size)
         self.reaction = np.zeros(0)
         self.miss: Array | None = None
+        self.polynomial: Array | None = None
         self._closed: Booked | None = None
         self._allowed: Allowed | None = None
 
@@ -106,7 +108,7 @@ class Trial:
 
     def guess_from(self, x: Array) -> None:
         """The slab that was solved last is nearly right: another try begins with its first part."""
-        self._near = self.slab.tau, x
+        self._near = self.slab.tau, x if self.polynomial is None else self.polynomial
 
     def solve_by_continuation(self, t_end: float, failure: SlabFailure) -> Array:
         """Solve ever longer slabs, each as the guess for the next. Raises `failure` if in vain."""
@@ -154,7 +156,8 @@ class Trial:
 
     def accept(self, advance: Advance) -> None:
         if not self.solver.is_direct:
-            self.predictor.record(advance.tau, advance.x[:, : self.slab.layout.size])
+            x = advance.x[:, : self.slab.layout.size]
+            self.predictor.record(advance.tau, x, self.polynomial)
         self.restarted, self._last_tau, self.miss = False, advance.tau, None
         self._earlier_rates, self.last_rates = self.last_rates, advance.x[0, : len(self.last_rates)]
 
@@ -178,6 +181,7 @@ class Trial:
             slab.system, slab.scheme, t, tau, self.state, spacing
         )
         slab.begin(t, tau, self.state, prescribed)
+        self.polynomial = None
         slab.t_end, slab.data_gaps, self._closed, self._allowed = t_end, gaps, None, None
 
     def _guesses(self) -> list[Array]:
@@ -188,7 +192,8 @@ class Trial:
         guesses = [self.predictor.guess(slab.tau, self._at_rest), self._at_rest]
         if near is None:
             return guesses
-        return [combined(tables.restriction(slab.k, slab.tau / near[0]), near[1]), *guesses]
+        restriction = tables.restriction(slab.k, len(near[1]), slab.tau / near[0])
+        return [combined(restriction, near[1]), *guesses]
 
     def _solve_again(self, x: Array, care: Care) -> Array:
         allowed, verifies = self._allowed if care == "as before" else None, care == "verified"
