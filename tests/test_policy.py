@@ -276,3 +276,18 @@ def test_guess_takes_as_many_terms_as_the_steps_allow(tau, terms):
     misses = abs(tables.extrapolation(3, 5, 1.0) @ slabs[1] - slabs[2][:3]).max(axis=(1, 2))
     miss = abs(predictor.guess(tau, 0 * slabs[2][:3]) - slabs[2][:3]).max()
     assert miss == pytest.approx(misses[terms]) and miss < misses.max() / 10
+
+
+def test_transient_at_the_start_takes_few_tries_and_leaves_the_steps_bold():
+    """Its modes are spread over all scales down to 1e-3, and its error follows the step."""
+
+    def tries(layer):
+        controller, tau, count = Controller(5, layer=layer), 1.0, 1
+        while not controller.judge(tau, 1e3 * tau, 0.0):
+            tau, count = controller.proposal, count + 1
+        controller.layer = None
+        controller.judge(tau, 1e-9, 0.0)
+        return count, controller.proposal / tau
+
+    (plain, timid), (fewer, bold) = tries(None), tries(0.9)
+    assert fewer < plain and timid < 2 < 4 < bold

@@ -202,9 +202,10 @@ class AdaptiveSteps:
             floor, cause = floor + NOISE_MARGIN * trial.miss, _MISSED
         weights = is_state / (allowed + floor)
         first, inherits = trial.restarted and not self._starts_off, self._inherits
-        size, fast, found, trial.polynomial = estimate.estimate(
+        size, fast, found, trial.polynomial, share = estimate.estimate(
             slab, linear, x, weights, first, inherits
         )
+        controller.layer = share if trial.restarted and slab.operators.losses else None
         controller.meets_kinks = trial.auditor.projection.has_met_a_kink
         if controller.meets_kinks and not controller.is_far_below(size):
             size = min(size, estimate.at_kinks(slab, linear, x, weights))

@@ -40,6 +40,8 @@ class Controller:
         most_up: The most rungs up. It falls with each rejection, and recovers slab by slab. So
             does the aim.
         meets_kinks: Whether large errors are single events, which say nothing of the next slab.
+        layer: If the slab may begin with a transient that soon decays, the share of its error that
+            is stiff. That hardly falls with the step, and says nothing of later slabs.
         forgone: The slabs that holding the step has cost since it last had the right length.
         last_error: That of the slab that was judged last.
     """
@@ -51,6 +53,7 @@ class Controller:
     rejections: int = 0
     most_up: int = _MOST_UP
     meets_kinks: bool = False
+    layer: float | None = None
     forgone: float = 0.0
     last_error: float = 0.0
     _was_futile: bool = False
@@ -86,7 +89,8 @@ class Controller:
         """
         clipped = min(max(error, TINY), 1 / TINY)
         aim = 1.0 if self.meets_kinks else _AIM * (self.most_up + 1) / (_MOST_UP + 1)
-        rungs = math.floor(math.log(aim / clipped, _RUNG) / self.order)
+        order = max(1.0, self.order * (1 - (self.layer or 0.0))) if error > 1 else self.order
+        rungs = math.floor(math.log(aim / clipped, _RUNG) / order)
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
         self.forgone = self.forgone + 1 - _RUNG**-rungs if price and rungs > 0 else 0.0
@@ -98,6 +102,8 @@ class Controller:
 
     def judge(self, tau: float, error: float, price: float, may_grow: bool = True) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
+        if self.layer is not None:
+            self.most_up = _MOST_UP
         accepted, rungs = self.verdict(error, price)
         self._was_futile = not accepted and self.rejections > 1 and error > self.last_error / 2
         self.last_error = error

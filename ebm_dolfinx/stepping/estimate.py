@@ -34,12 +34,14 @@ class Estimate(NamedTuple):
         fast: The error within the slab, less its slowest part.
         by_entry: The error itself, for each owned unknown.
         polynomial: The coefficients of x, and the next one or two that the true solution has.
+        stiff_share: That of `fast` in the error within the slab.
     """
 
     error: float
     fast: Array
     by_entry: Array
     polynomial: Array
+    stiff_share: float
 
 
 def order(k: int) -> int:
@@ -71,15 +73,16 @@ def estimate(
     slow = linear.slow_part(errors[0], weights)
     fast = errors[0] - slow
     last = fast if is_radau else errors[1]
-    peaks = layout.peaks(errors[0], slow, last, x[-1], weights=weights)
-    whole, within, added, top_size = map(greatest, peaks)
+    peaks = layout.peaks(errors[0], slow, fast, last, x[-1], weights=weights)
+    whole, within, stiff, added, top_size = map(greatest, peaks)
     top_size *= slab.tau * math.sqrt(2 * k + 1) * tables.integration(k).item(-1)
     within = whole if first and not is_radau else min(whole, within)
     discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
     error, counts = within * discount, not inherits
     by_entry = larger_magnitude(slow, discount, last, counts)
     further = combined(_further_modes(k, is_radau), errors, 1 / (linear.shift * slab.tau))
-    return Estimate(max(error, counts * added), fast, by_entry, np.concatenate([x, further]))
+    polynomial, share = np.concatenate([x, further]), stiff / whole if stiff < whole else 1.0
+    return Estimate(max(error, counts * added), fast, by_entry, polynomial, share)
 
 
 @functools.cache
