@@ -87,6 +87,11 @@ def beam():
     return model, [0, 1.8], {}
 
 
+def sampled_beam():
+    """The same, with output times that keep its first step short."""
+    return beam()[0], np.linspace(0, 1.8, 101), {}
+
+
 def trap():
     """Hydrogen in a millimetre of hot tungsten, nearly all of it trapped."""
     V = fem.functionspace(mesh.create_interval(MPI.COMM_WORLD, 100, [0, 1e-3]), ("P", 1))
@@ -206,7 +211,7 @@ def measure(name, model, span, options):
 
 
 if __name__ == "__main__":
-    cases = beam, trap, drop, wall, consolidation, swing, source, multigrid
+    cases = beam, sampled_beam, trap, drop, wall, consolidation, swing, source, multigrid
     own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))

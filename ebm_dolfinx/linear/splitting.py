@@ -28,9 +28,16 @@ def is_wave(layout: Layout, operators: Operators, is_fixed: bool) -> bool:
     They do if their fill is light: for a model without losses, and at a fixed step also for one in
     which j passes energy between fields of the state.
     """
+    return layout.dimension < 3 and (
+        oscillates(layout, operators) if is_fixed else not operators.losses
+    )
+
+
+def oscillates(layout: Layout, operators: Operators) -> bool:
+    """Whether it has no losses, or j passes energy between fields of the state."""
     kinds = [block.kind for block in layout.blocks if block.kind != "effort"]
     exchanges = operators.j.by_effort is not None and len(kinds) > 1 and "z3" not in kinds
-    return layout.dimension < 3 and (not operators.losses or (is_fixed and exchanges))
+    return exchanges or not operators.losses
 
 
 def split(matrix: Array, exact: bool) -> Splitting:

@@ -10,18 +10,19 @@ import numpy as np
 from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
 from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.linear.splitting import oscillates
 from ebm_dolfinx.nonlinear.solver import Attempt
 from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.stepping import estimate
-from ebm_dolfinx.stepping.control import Controller
+from ebm_dolfinx.stepping.control import FIRST_FRACTION, Controller
 from ebm_dolfinx.stepping.damping import LOOK_EVERY, Damping, Kind
 from ebm_dolfinx.stepping.events import Events
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.growth import Growth
-from ebm_dolfinx.stepping.pace import Pace
+from ebm_dolfinx.stepping.pace import Crawl, Pace
 from ebm_dolfinx.stepping.tolerance import Tolerance
 from ebm_dolfinx.stepping.trial import Trial
 
@@ -35,7 +36,13 @@ _HELPS = 0.2
 _OLD_RINGING, _OUTLASTS = 64.0, 12
 #: What may hide between the Gauss points is sampled this often in a run: twice in each hundredth.
 _SAMPLES = 200
+#: A leap out of a crawl must gain this factor, to be worth the waves that it leaves out.
+_LEAP = 100
 
+_WAVES = (
+    "the steps leave out the mesh's fastest waves, which would take over 100,000 of them. Smooth "
+    "the initial condition and the inputs, or follow those waves with `max_step`"
+)
 _MISSED = (
     "the start could be moved no closer to the constraints. Give a consistent one, or make the "
     "first interval of `times` shorter"
@@ -75,7 +82,7 @@ class AdaptiveSteps:
         self, trial: Trial, controller: Controller, tolerance: Tolerance, damping: Damping | None
     ):
         self._trial, self.controller, self.tolerance = trial, controller, tolerance
-        self._damping, self._pace = damping, Pace()
+        self._damping, self._pace, self._crawl = damping, Pace(), Crawl()
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
         self.duration = self._looked_at = 0.0
         self._events, self._is_at_round_off = None, False
@@ -100,6 +107,7 @@ class AdaptiveSteps:
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._looked_at,
             "at_round_off": self._is_at_round_off,
+            "crawl": dataclasses.astuple(self._crawl),
             "growth": [self._growth.rate, self._growth.fraction],
         } | ({} if self._events is None else {"work_of_forces": self._events.work})
 
@@ -110,6 +118,7 @@ class AdaptiveSteps:
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._looked_at = memory.get("looked_at", 0.0)
         self._is_at_round_off = memory.get("at_round_off", False)
+        self._crawl = Crawl(*memory.get("crawl", ()))
         self._growth.rate, self._growth.fraction = memory.get("growth", (0.0, 1.0))
         if self._events is not None:
             self._events.work = memory.get("work_of_forces", 0.0)
@@ -119,9 +128,10 @@ class AdaptiveSteps:
         trial, controller, t = self._trial, self.controller, self._trial.t
         singular = rejections = hard = 0
         self.tolerance.start_from(trial.state, trial.sizes, trial.solver.history, trial.gradient)
+        if self._crawl.is_due and (leap := self._leap(end)) is not None:
+            return leap
         while True:
-            step = controller.step_within(end - t)
-            t_end = end if step == end - t else max(t + step, math.nextafter(t, end))
+            t_end = controller.end_within(t, end)
             try:
                 advance, attempt, error = self._attempt(t_end)
                 hard, reason = hard + attempt.needed_newton, "the error stays above the tolerance"
@@ -135,6 +145,7 @@ class AdaptiveSteps:
             if advance is not None:
                 motion = advance.tau * trial.slab.layout.weighted_peak(advance.x[0], error.weights)
                 self._pace.note(advance.tau, t - trial.origin, end - t, motion, rejections, hard)
+                self._crawl.note(advance.tau, self.duration)
                 return advance
             rejections += 1
             trial.slab.statistics.counts["rejected_steps"] += 1
@@ -146,7 +157,35 @@ class AdaptiveSteps:
                     "too large to resolve a transient, or min_step is too large"
                 )
 
-    def _attempt(self, t_end: float) -> tuple[Advance | None, Attempt, _Error]:
+    def _leap(self, end: float) -> Advance | None:
+        """A far longer slab, if it is accurate but for a ripple of the mesh's fastest waves.
+
+        Steps that resolve them cannot grow, and never reach those that hardly see them. In a
+        nonlinear model, a small and fast motion might be the beginning of a jump.
+        """
+        trial, slab, controller = self._trial, self._trial.slab, self.controller
+        if not (
+            slab.is_linear and slab.layout.dimension and oscillates(slab.layout, slab.operators)
+        ):
+            return None
+        crawling, advance = dict(vars(controller)), None
+        controller.proposal = FIRST_FRACTION * self.duration
+        while advance is None and controller.step_within(end - trial.t) > _LEAP * self._crawl.step:
+            t_end = controller.end_within(trial.t, end)
+            try:
+                advance = self._attempt(t_end, is_leap=True)[0]
+            except SlabFailure:
+                controller.reject_unsolved(t_end - trial.t)
+            slab.statistics.counts["rejected_steps"] += advance is None
+        if advance is None:
+            vars(controller).update(crawling)
+        else:
+            self._crawl = Crawl()
+        return advance
+
+    def _attempt(
+        self, t_end: float, is_leap: bool = False
+    ) -> tuple[Advance | None, Attempt, _Error]:
         """No advance if the controller rejects it."""
         trial, tolerance, controller = self._trial, self.tolerance, self.controller
         slab, damping, tau = trial.slab, self._damping, t_end - trial.t
@@ -156,6 +195,7 @@ class AdaptiveSteps:
         x, attempt = trial.solve(t_end, allowed, self._spacing, controller.may_shorten(tau))
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
+            error = self._with_waves(error) if is_leap else error
             is_redone = error.size <= 1 and self._meets_ringing(x, error)
         advance = trial.book(x) if error.size <= 1 and not is_redone else None
         if damping is not None and advance is not None and not damping.permits(advance.entry):
@@ -164,7 +204,7 @@ class AdaptiveSteps:
         if (advance is None or is_redone) and tolerance.believes(error.end, error.size):
             trial.guess_from(x)
         if is_redone:
-            return self._attempt(t_end)
+            return self._attempt(t_end, is_leap)
         # The error of a slab that inherits ringing leaves that out, so it is no guide.
         price, is_guide = trial.solver.linear.price_of_a_step, not self._inherits
         if controller.judge(slab.tau, error.size, price, is_guide):
@@ -223,6 +263,16 @@ class AdaptiveSteps:
         found = np.maximum(found, np.abs(fast)) if cause == _MISSED else found
         by_entry = is_state * np.minimum(found, allowed + floor)
         return _Error(size, by_entry, weights, fast, end, cause)
+
+    def _with_waves(self, error: _Error) -> _Error:
+        """Their size is reported at the end, if it exceeds the tolerance."""
+        linear, layout, weights = self._trial.solver.linear, self._trial.slab.layout, error.weights
+        waves = estimate.stiff_part(linear, error.fast, weights) * (weights > 0)
+        of_lumped = layout.peaks(waves, weights=weights)[0][layout.separate_groups]
+        size = max(error.size, *of_lumped, self.tolerance.beyond_a_ripple(waves, error.end))
+        # A wave that has lost its phase is off by twice its size.
+        by_entry = np.maximum(error.by_entry, 2 * np.abs(waves))
+        return error._replace(size=size, by_entry=by_entry, cause=_WAVES)
 
     def _meets_ringing(self, x: Array, error: _Error) -> bool:
         """Whether the slab rings, and is to be solved again with damping."""

@@ -18,7 +18,7 @@ _MOST_UP, _MOST_DOWN, _RETREAT = 9, -13, -8
 #: Where a new step costs a factorisation, it is not shortened until its error is this fraction.
 _HOLD_BELOW = 0.8
 #: The first step is this fraction of the span, and of the time in which a field would double.
-_FIRST_FRACTION = 0.1
+FIRST_FRACTION = 0.1
 #: However fast the start, the first try is no shorter than this fraction of the span.
 _NEGLIGIBLE_STEP = 1e-9
 #: So many rejections in a row have cut the step by a factor of 1e20 and more.
@@ -70,7 +70,7 @@ class Controller:
         moving = differential & (sizes > 0) & (rates > 0)
         time_scale = np.min(sizes[moving] / rates[moving], initial=np.inf)
         wanted = min(
-            _FIRST_FRACTION * span, max(_FIRST_FRACTION * time_scale, _NEGLIGIBLE_STEP * span)
+            FIRST_FRACTION * span, max(FIRST_FRACTION * time_scale, _NEGLIGIBLE_STEP * span)
         )
         self.proposal = max(
             span * _RUNG ** math.floor(math.log(wanted / span, _RUNG)), _shortest(t)
@@ -80,6 +80,11 @@ class Controller:
         """The next step: `span` is divided evenly, so that the same factors serve throughout."""
         wanted = min(max(self.proposal, self.min_step), self.max_step)
         return span / max(1, math.ceil(span / wanted - _SLACK))
+
+    def end_within(self, t: float, end: float) -> float:
+        """Where the next step from t ends."""
+        step = self.step_within(end - t)
+        return end if step == end - t else max(t + step, math.nextafter(t, end))
 
     def verdict(self, error: float, price: float) -> tuple[bool, int]:
         """Whether this error is acceptable, and by how many rungs the step should change.

@@ -118,6 +118,13 @@ def _is_stiff(slab: Slab, linear: LinearSolver, error: Array, weights: Array) ->
     return False
 
 
+def stiff_part(linear: LinearSolver, error: Array, weights: Array) -> Array:
+    """Of an error within a slab. Collective."""
+    for _ in range(_MOST_FILTERS):
+        error = error - linear.slow_part(error, weights)
+    return error
+
+
 def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> float:
     """A dearer estimate that assumes no smoothness, for an H with kinks. Collective.
 

@@ -1,5 +1,7 @@
 """Notices an adaptive run, or a fixed step, that stagnates. It needs no mesh."""
 
+from dataclasses import dataclass
+
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx.slab.failure import SlabFailure
 
@@ -23,6 +25,8 @@ _VANISHING = 1e-9
 _EFFORT_WINDOW = 500
 #: A fixed step of this many iterations costs what a whole run should.
 _DEAR = 5000
+#: Steps crawl if so many in a row stay within a factor of the first, and a run takes so many.
+_CRAWLING_SLABS, _CRAWLING_GROWTH, _CRAWLING_RUN = 32, 4.0, 1e5
 
 _PENALTY_CURE = "write a stiff one-sided penalty as `bounds` or `rate_bounds`, or pass damping=1"
 
@@ -68,6 +72,24 @@ class Pace:
 
     def _begin_window(self) -> None:
         self._slabs, self._covered, self._rejections, self._still, self._hard = 0, 0.0, 0, 0, 0
+
+
+@dataclass
+class Crawl:
+    """Counts slabs that stay far shorter than the run. The fields are what a checkpoint holds."""
+
+    slabs: int = 0
+    step: float = 0.0
+
+    def note(self, tau: float, duration: float) -> None:
+        if tau * _CRAWLING_RUN > duration or tau > _CRAWLING_GROWTH * self.step:
+            self.slabs, self.step = 0, tau
+        self.slabs += 1
+
+    @property
+    def is_due(self) -> bool:
+        """Whether to try a far longer slab. Each try doubles the wait for the next."""
+        return self.slabs >= _CRAWLING_SLABS and self.slabs.bit_count() == 1
 
 
 class Effort:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ebm_dolfinx._compiled.tolerance import allowed_errors, equivalent_sizes, iteration_weights
+from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.nonlinear.norm import Allowed
@@ -121,6 +122,12 @@ class Tolerance:
         sizes = np.maximum(self._history, self._layout.peaks(end)[0])
         is_small = error * (self._atol + self._rtol * sizes) < _CREDIT * sizes
         return bool(is_small[self._layout.differential_groups].any())
+
+    def beyond_a_ripple(self, error: Array, end: Array) -> float:
+        """How many times an owned error exceeds what leaves each field about right."""
+        sizes, errors = self._layout.peaks(end, error)
+        relative = errors / (_CREDIT * np.maximum(self._history, sizes) + self._atol)
+        return greatest(relative[self._layout.differential_groups])
 
     def foresee(self, end: Array) -> None:
         """A slab with this local end has been rejected."""
