@@ -245,7 +245,9 @@ class AdaptiveSteps:
         size, fast, found, trial.polynomial, share = estimate.estimate(
             slab, linear, x, weights, first, inherits
         )
-        controller.layer = share if trial.restarted and slab.operators.losses else None
+        # From rest there is nothing to decay, and bold steps would blur the small early states.
+        may_decay = trial.restarted and slab.operators.losses and trial.sizes.any()
+        controller.layer = share if may_decay else None
         controller.meets_kinks = trial.auditor.projection.has_met_a_kink
         if controller.meets_kinks and not controller.is_far_below(size):
             size = min(size, estimate.at_kinks(slab, linear, x, weights))
