@@ -109,8 +109,10 @@ class Assembly:
             ones = [piece._replace(values=np.ones(piece.values.shape)) for piece in pieces]
             self._entry_scales = self._values(ones)
             self._added_ones = np.ones(len(self._pin_numbers[0]) + self.position.size)
-            both = self.row_scale, self.column_scale
-            self._line_scales = [np.tile(scale[: self.layout.size], self.copies) for scale in both]
+            both = self.column_scale, self.row_scale
+            self._inverse_scales = np.outer(
+                *(np.tile(s[: self.layout.size], self.copies) for s in both)
+            )
         values = np.concatenate([*[p.values for p in pieces], self._added_ones], axis=None)
         values *= self._entry_scales
         entries = np.bincount(self._flat, values, size**2 + 1)[:-1].astype(float)
@@ -118,10 +120,8 @@ class Assembly:
         return total(self.layout.comm, entries).reshape(size, size)[mine, mine]
 
     def unscaled(self, inverse: Array) -> Array:
-        """From the inverse of `dense`, that which maps the copies' owned vectors, end to end."""
-        order = self.position.ravel()
-        ordered = inverse.take(order, axis=0).take(order, axis=1)
-        return np.asarray(self._line_scales[1][:, None] * ordered * self._line_scales[0])
+        """From the inverse of `dense`, unless `interleaved`, that of the matrix itself."""
+        return np.multiply(inverse, self._inverse_scales, order="C")
 
     def sparse(self, pieces: list[Piece]) -> PETSc.Mat:
         """The scaled matrix. It is the same object as last time if the pattern is."""

@@ -177,7 +177,7 @@ class Factorization:
 
     @functools.cached_property
     def _assembly(self) -> Assembly:
-        return Assembly(self._layout, self._copies, self._pins, interleaved=True)
+        return Assembly(self._layout, self._copies, self._pins, interleaved=not self._is_dense)
 
     @functools.cached_property
     def _probe(self) -> Array:

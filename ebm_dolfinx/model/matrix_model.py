@@ -21,7 +21,7 @@ from ebm_dolfinx.model.losses import loss_label, named_losses
 from ebm_dolfinx.model.port import Port, checked_ports
 from ebm_dolfinx.system.layout import Kind
 from ebm_dolfinx.system.matrix_system import FunctionTerm, MatrixLayout, MatrixSystem, mass_coupling
-from ebm_dolfinx.system.protocol import Operator, Operators, PortOperator, Term, cheapest
+from ebm_dolfinx.system.protocol import Operator, Operators, Points, PortOperator, Term, cheapest
 from ebm_dolfinx.system.signal import Signal, SignalTerm, SteadySignal
 
 
@@ -161,8 +161,7 @@ def _energy(energy: Any, gradient: Any, places: MatrixLayout) -> tuple[Any, Oper
             "pair (gradient, hessian)."
         )
     first, second, *_ = *functions, True
-    hessian = second if second is True else lambda z, e, t: second(z[:n])
-    term = FunctionTerm("gradient", places, rows, lambda z, e, t: first(z[:n]), hessian, None)
+    term = FunctionTerm("gradient", places, rows, first, second, None, places.stored_state)
     return energy, Operator(terms=[term])
 
 
@@ -179,11 +178,13 @@ def _operator(
         if check is not None:
             check(matrix, name)
         return Operator(by_effort=places.placed(matrix, places.efforts, places.efforts))
-    function, *given_jacobians = (lambda z, e, t, f=f: f(z, e) for f in functions)
+    function, *given_jacobians = functions
     by_effort, by_state = [*given_jacobians, *[True, places.differences][len(given_jacobians) :]][
         :2
     ]
-    term = FunctionTerm(name, places, places.efforts, function, by_state, by_effort)
+    term = FunctionTerm(
+        name, places, places.efforts, function, by_state, by_effort, places.arguments
+    )
     return Operator(terms=[term])
 
 
@@ -210,7 +211,12 @@ def _port(name: str, port: Port, places: MatrixLayout) -> PortOperator:
         return g @ u
 
     def driven_by(u: Callable[[Array], Array]) -> Term:
-        return FunctionTerm(label, places, places.efforts, apply, places.differences, None, u)
+        def arguments(points: Points) -> tuple[Array, ...]:
+            return *places.arguments(points), u(points.times)
+
+        return FunctionTerm(
+            label, places, places.efforts, apply, places.differences, None, arguments
+        )
 
     units = [driven_by(SteadySignal(unit)) for unit in np.eye(signal.size)]
     return PortOperator(Operator(terms=[driven_by(signal)]), signal.shape, units, port.jumps)

@@ -132,19 +132,26 @@ def extrapolation(k: int, count: int, ratio: float) -> Array:
 
     The first repeats them. Each further one takes one more term of the Taylor series at the end.
     """
-    terms = _taylor_terms(count, 1.0)[:, :k] * (ratio ** np.arange(count))[:, None, None]
-    return np.concatenate([np.eye(k, count)[None], terms.cumsum(axis=0)])
+    return _partial_sums(k, count).dot(ratio ** np.arange(count)).reshape(-1, k, count)
 
 
 def restriction(k: int, count: int, ratio: float) -> Array:
     """The map to the same polynomial on a slab from the same start."""
-    return np.asarray(_taylor_terms(count, 0.0)[:, :k].T.dot(ratio ** np.arange(count)).T)
+    return np.asarray(_taylor_terms(count, 0.0)[:k].dot(ratio ** np.arange(count)))
+
+
+@functools.cache
+def _partial_sums(k: int, count: int) -> Array:
+    """A row for each entry of `extrapolation`, and a column for each power of the ratio."""
+    sums = _taylor_terms(count, 1.0)[:k] * np.tri(count + 1, count, -1)[:, None, None]
+    sums[0, :, :, 0] = np.eye(k, count)
+    return np.asarray(sums.reshape(-1, count))
 
 
 @functools.cache
 def _taylor_terms(k: int, node: float) -> Array:
-    """Of the series at this node, along the first axis."""
+    """Of the series at this node, along the last axis."""
     rule, series = gauss(k, k), np.diag(np.sqrt(2 * np.arange(k) + 1))
     slopes = [legendre.legval(2 * node - 1, legendre.legder(series, m, 2)) for m in range(k)]
     powers = [rule.moments @ rule.nodes**m / math.factorial(m) for m in range(k)]
-    return np.einsum("mi,mj->mij", powers, slopes, order="C")
+    return np.einsum("mi,mj->ijm", powers, slopes, order="C")

@@ -53,6 +53,10 @@ class MatrixLayout:
         places = rows[entries.row].astype(np.int32), columns[entries.col].astype(np.int32)
         return sp.csr_array((entries.data, places), (size, size))
 
+    def stored_state(self, points: Points) -> tuple[Array]:
+        """The user's x = (z1, z2), a row for each point."""
+        return (points.state[:, : self.stored].copy(),)
+
     def arguments(self, points: Points) -> tuple[Array, Array]:
         """The user's z and e, a row for each point."""
         z = selected(points.state, self._entries)
@@ -62,9 +66,10 @@ class MatrixLayout:
 
 
 class FunctionTerm:
-    """A Python function f(z, e, t) with values in some rows.
+    """A Python function with values in some rows.
 
     Args:
+        arguments: Gives each of its arguments at all points: z or x, and perhaps e and more.
         by_state, by_effort: Its Jacobian as a function of the same arguments; True to find it by
             differences; or None if it is zero.
     """
@@ -79,12 +84,13 @@ class FunctionTerm:
         function: Callable[..., Any],
         by_state: Any,
         by_effort: Any,
-        extra: Callable[[Array], Array] = lambda times: times,
+        arguments: Callable[[Points], Arguments],
     ):
         self._name, self._places, self._rows = name, places, rows
-        self._function, self._extra = function, extra
+        self._function, self._arguments = function, arguments
         self._jacobians = by_state, by_effort
-        self._known_parts: dict[int, list[Any]] = {}
+        #: The same index arrays each time, by which the solver knows its pattern at no cost.
+        self._dense_parts: dict[int, list[Any]] = {}
         if places.n > DIFFERENCE_LIMIT and any(given is True for given in self._jacobians):
             raise EBMError(
                 f"With more than {DIFFERENCE_LIMIT} unknowns, {name} needs its sparse Jacobian: "
@@ -100,23 +106,26 @@ class FunctionTerm:
         for which, jacobian in enumerate(self._jacobians):
             if jacobian is None:
                 continue
-            arguments = zip(*self._arguments(points))
-            matrices = [self._jacobian(which, jacobian, each) for each in arguments]
-            if all(isinstance(matrix, np.ndarray) for matrix in matrices):
-                parts = self._dense_parts(which, *matrices[0].shape)
-                values = np.array(matrices).reshape(len(matrices), -1)
-            else:
-                rows, columns, values = _common_pattern(matrices)
-                parts = self._parts(which, rows, columns)
+            parts, values = self._entries(which, jacobian, self._arguments(points))
             slopes += [Slope(by_state, r, c, values[:, part]) for by_state, r, c, part in parts]
         return slopes
 
-    def _dense_parts(self, which: int, height: int, width: int) -> list[Any]:
-        """The same index arrays each time, by which the solver knows its pattern at no cost."""
-        if which not in self._known_parts:
-            rows, columns = np.divmod(np.arange(height * width), width)
-            self._known_parts[which] = self._parts(which, rows, columns)
-        return self._known_parts[which]
+    def _entries(self, which: int, jacobian: Any, arguments: Arguments) -> tuple[list[Any], Array]:
+        """Its `_parts`, and a row of values for each point."""
+        if jacobian is not True and which in self._dense_parts:
+            shape = self._rows.shape * 2
+            return self._dense_parts[which], tabulated(jacobian, shape, self._dense, *arguments)
+        matrices = [
+            self._differences(which, each) if jacobian is True else self._matrix(jacobian(*each))
+            for each in zip(*arguments)
+        ]
+        if not all(isinstance(matrix, np.ndarray) for matrix in matrices):
+            rows, columns, values = _common_pattern(matrices)
+            return self._parts(which, rows, columns), values
+        if which not in self._dense_parts:
+            rows, columns = np.divmod(np.arange(matrices[0].size), matrices[0].shape[1])
+            self._dense_parts[which] = self._parts(which, rows, columns)
+        return self._dense_parts[which], np.array(matrices).reshape(len(matrices), -1)
 
     def _parts(self, which: int, rows: Indices, columns: Indices) -> list[Any]:
         """For each slope: whether it is by the state, its rows and columns, and its entries."""
@@ -127,9 +136,6 @@ class FunctionTerm:
             return [(True, rows, columns, slice(None))]
         kinds = (True, stored), (False, ~stored)
         return [(by_state, rows[part], columns[part], part) for by_state, part in kinds]
-
-    def _arguments(self, points: Points) -> tuple[Array, ...]:
-        return *self._places.arguments(points), self._extra(points.times)
 
     def _call(self, arguments: Arguments) -> Array:
         return self._checked(self._function(*arguments))
@@ -143,10 +149,11 @@ class FunctionTerm:
             )
         return value
 
-    def _jacobian(self, which: int, jacobian: Any, arguments: Arguments) -> Matrix:
-        if jacobian is True:
-            return self._differences(which, arguments)
-        matrix = jacobian(*arguments)
+    def _dense(self, given: Any, *arguments: Any) -> Array:
+        matrix = self._matrix(given)
+        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray().astype(np.float64)
+
+    def _matrix(self, matrix: Any) -> Matrix:
         if isinstance(matrix, np.ndarray) or not sp.issparse(matrix):
             matrix = np.array(matrix, dtype=np.float64)
         if matrix.shape != (len(self._rows),) * 2:
