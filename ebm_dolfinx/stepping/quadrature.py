@@ -15,7 +15,8 @@ from ebm_dolfinx.system.protocol import Operators, Points, System
 
 #: The most Gauss points. An H that needs more is not smooth.
 MAX_POINTS = 96
-#: The points rise by this factor when they are too few, and fall by it after quiet slabs.
+#: The points rise by this factor when they are too few, and fall by it after quiet slabs. A fall
+#: that has to be undone costs about a slab, and doubles the wait for the next.
 _MORE_POINTS, _QUIET_SLABS = 1.5, 10
 #: Doubling the points gains a factor of 4 at a kink. A rule that gains this much has met none.
 _SMOOTH_GAIN = 1e4
@@ -51,6 +52,7 @@ class Projection:
     def __init__(self, slab: Slab, automatic: bool):
         self._slab, self.automatic = slab, automatic
         self._least, self._quiet_slabs, self.has_met_a_kink = self.points, 0, False
+        self._wait, self._has_fallen = _QUIET_SLABS, False
 
     @property
     def points(self) -> int:
@@ -70,6 +72,7 @@ class Projection:
         if self.automatic:
             count = count or math.ceil(_MORE_POINTS * self.points)
             self.use(max(self.points, min(count, MAX_POINTS)))
+            self._wait, self._has_fallen = self._wait * (1 + self._has_fallen), False
 
     def meet_a_kink(self) -> None:
         self.has_met_a_kink, self._least = True, max(self._least, _KINK_POINTS * self._slab.k)
@@ -79,8 +82,10 @@ class Projection:
         counts = self._slab.statistics.counts
         counts["projection_points"] = max(counts["projection_points"], self.points)
         self._quiet_slabs += 1
-        if self.automatic and (self._quiet_slabs >= _QUIET_SLABS or self.points < self._least):
-            self.use(max(self._least, math.floor(self.points / _MORE_POINTS)))
+        if self.automatic and (self._quiet_slabs >= self._wait or self.points < self._least):
+            before, self._wait = self.points, _QUIET_SLABS if self._has_fallen else self._wait
+            self.use(max(self._least, math.floor(before / _MORE_POINTS)))
+            self._has_fallen = self.points < before
 
     def error(self, local: Array, points: int = 0) -> float:
         """How much more work H's gradient, and its change with t, do under a finer rule."""
