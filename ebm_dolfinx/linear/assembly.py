@@ -121,7 +121,7 @@ class Assembly:
 
     def unscaled(self, inverse: Array) -> Array:
         """From the inverse of `dense`, unless `interleaved`, that of the matrix itself."""
-        return np.multiply(inverse, self._inverse_scales, order="C")
+        return np.asarray(inverse * self._inverse_scales)
 
     def sparse(self, pieces: list[Piece]) -> PETSc.Mat:
         """The scaled matrix. It is the same object as last time if the pattern is."""

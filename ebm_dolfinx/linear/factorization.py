@@ -50,10 +50,11 @@ def _as_real(piece: Piece) -> Piece:
 
 
 def _inverse_of(matrix: Array) -> Array:
+    """Row by row. By columns, an iteration's rate could be the condition squared times epsilon."""
     if not matrix.size:
         return matrix
-    *_, inverse, is_singular = dgesv(matrix, np.eye(len(matrix)))
-    return np.linalg.pinv(np.nan_to_num(matrix)) if is_singular else inverse
+    *_, transposed, is_singular = dgesv(matrix.T, np.eye(len(matrix)))
+    return np.linalg.pinv(np.nan_to_num(matrix)) if is_singular else transposed.T
 
 
 def _is_near(earlier: float, tau: float, factor: float) -> bool:
