@@ -129,6 +129,18 @@ def test_result_is_that_of_factors_and_needs_none(family, monkeypatch):
     assert peak(found - expected) < 1e-9 * peak(expected)
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_linear_model_takes_few_iterations_at_uneven_steps(family):
+    times, domain, found = np.cumsum(0.05 * (1 + 0.15 * np.sin(np.arange(7)))), square(12), []
+    for iterative in False, True:
+        model, field = family(domain)
+        options = {"iterative": iterative, "damping": 1, "project_start": True}
+        stats = ebm.solve(model, times, **options).stats
+        found.append(field.x.array)
+    assert stats["factorizations"] == 1 and stats["iterations"] <= 5 * stats["steps"]
+    assert peak(found[1] - found[0]) < 1e-9 * peak(found[0])
+
+
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("family", FAMILIES)
 def test_error_estimate_is_that_of_factors_and_takes_no_solve_of_a_slab(family, monkeypatch):

@@ -73,6 +73,7 @@ class LinearSolver:
         self._has_own_cycles = not options.is_set(spatial, "pc_type")
         self.may_factorise = self._has_own_cycles and not options.is_set(prefix, "ksp_max_it")
         self.jacobian: Jacobian | None = None
+        self._affine: Any = None
         self._last_resort: Preconditioner | None
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
@@ -141,6 +142,11 @@ class LinearSolver:
     def adapts(self) -> bool:
         """Whether the factors serve a step near their own about as well."""
         return self.is_plain and self.preconditioner.adapts
+
+    @property
+    def has_the_matrices(self) -> bool:
+        """Whether the slab is linear, and its matrices are those of the Jacobian."""
+        return self._slab.is_linear and self._affine is self._slab.affine
 
     @property
     def solves_exactly(self) -> bool:
@@ -224,7 +230,7 @@ class LinearSolver:
                     raise
                 self._turn_to_factors(failure.reason)
                 return self.renew(x, true)
-        self.jacobian = jacobian
+        self.jacobian, self._affine = jacobian, self._slab.affine
 
     def solve(self, rhs: Array, sizes: Array | None = None, rtol: float | None = None) -> Array:
         """The Jacobian's inverse times `rhs`: to `rtol`, or else as the preconditioner gives it.
@@ -267,7 +273,10 @@ class LinearSolver:
 
     def correction(self, residual: Array, sizes: Array, may_be_last: bool) -> Array:
         """That of the chord method. If it `may_be_last`, it keeps the linear invariants."""
-        solution, conservation = self.solve(residual, sizes), self._slab.conservation
+        # Each restart of GMRES costs a cycle and a residual, and here the Jacobian is not stale.
+        is_newtons = self._iterative and self.has_the_matrices and not may_be_last
+        rtol = _NEWTON_RTOL if is_newtons else None
+        solution, conservation = self.solve(residual, sizes, rtol), self._slab.conservation
         if may_be_last and self._iterative and conservation:
             assert self.jacobian is not None
             sizes = sizes + self._slab.layout.peaks(solution)[0]
@@ -388,7 +397,8 @@ class LinearSolver:
 
     def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.jacobian is not None
-        y.array_w[:] = self.jacobian.apply(x.array_r.reshape(self._shape) * self._sizes).ravel()
+        scaled = x.array_r.reshape(self._shape) * self._sizes
+        y.array_w[:] = self.jacobian.apply(scaled, self._slab.tau).ravel()
 
     def _apply(self, pc: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         correction = self.preconditioner.apply(x.array_r.reshape(self._shape))

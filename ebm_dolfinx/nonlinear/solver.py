@@ -87,7 +87,6 @@ class SlabSolver:
         self.linear = self.snes.linear
         self.history, self._residual_noise = np.zeros((2, len(layout.group_names)))
         self._anderson = Anderson(layout.comm, slab.k * layout.size)
-        self._affine: Any = None
         _keep_freed_memory(slab.k * layout.local_size)
         self._renewal, self._noise = Renewal(), KeptNoise(layout.differential_groups)
         self._is_noisy = self._one_solve_is_enough = False
@@ -259,15 +258,14 @@ class SlabSolver:
     @property
     def _factors_match(self) -> bool:
         """Whether the slab is linear, and the factorisation is that of its matrices and step."""
-        slab = self.slab
-        return slab.is_linear and self._affine is slab.affine and self._renewal.tau == slab.tau
+        return self.linear.has_the_matrices and self._renewal.tau == self.slab.tau
 
     def _needs_renewal(self, attempt: Attempt) -> bool:
         slab, linear = self.slab, self.linear
         if attempt.repeats:
             return self._renewal.tau is None
         if slab.is_linear and linear.solves_exactly:
-            if self._affine is not slab.affine:
+            if not linear.has_the_matrices:
                 return True
             if math.isclose(self._renewal.tau or math.nan, slab.tau, rel_tol=_NEARLY):
                 return False
@@ -294,7 +292,7 @@ class SlabSolver:
         if self.is_direct:
             # Their own step takes one solve, so any more are the cost of borrowing them.
             self._renewal.record(1)
-        self._affine, self._one_solve_is_enough = self.slab.affine, False
+        self._one_solve_is_enough = False
         self._linearised_at = self.slab.t, self.slab.start, x
 
     def _review(self, iterations: int, norm: Norm, found: Outcome) -> None:

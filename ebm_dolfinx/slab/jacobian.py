@@ -72,16 +72,16 @@ class Jacobian:
         """C."""
         return self._steady(by_state=True)
 
-    def apply(self, x: Array) -> Array:
-        """The product with owned coefficients. Collective."""
-        free = x.copy()
+    def apply(self, x: Array, tau: float | None = None) -> Array:
+        """The product with owned coefficients, for its own step or for another. Collective."""
+        free, tau = x.copy(), self.tau if tau is None else tau
         if self.constraints is not None:
             free[:, self.constraints.fixed] = 0.0
         local = self.layout.with_ghosts(free)
         result = product(self.by_effort, local)
-        result += (self.tau * self.matrix) @ product(self.by_state, local)
+        result += (tau * self.matrix) @ product(self.by_state, local)
         for by_state, rule, matrices in self._varying:
-            at_nodes = (self.tau * rule.integral if by_state else rule.value) @ local
+            at_nodes = (tau * rule.integral if by_state else rule.value) @ local
             result += rule.moments @ np.array([m @ v for m, v in zip(matrices, at_nodes)])
         result = self.layout.summed(result)
         if self.constraints is not None:
