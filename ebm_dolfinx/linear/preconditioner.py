@@ -50,6 +50,11 @@ def is_small(layout: Layout, k: int) -> bool:
     return k * layout.global_size <= _SMALL[layout.dimension]
 
 
+def takes_whole_slab(slab: Slab) -> bool:
+    """Of a small one. The stages of a linear slab part exactly, which pays unless it is dense."""
+    return is_dense(slab.layout, slab.k) or not slab.is_linear
+
+
 class Preconditioner:
     """Solves with I (x) B + tau A (x) C stage by stage, or with the whole Jacobian at once.
 
@@ -69,7 +74,7 @@ class Preconditioner:
         self, slab: Slab, prefix: str, *, whole: bool, iterative: bool = False, single: bool = False
     ):
         layout, k, matrix = slab.layout, slab.k, slab.scheme.matrix
-        self.whole = whole and (is_dense(layout, k) or not slab.is_linear)
+        self.whole = whole and takes_whole_slab(slab)
         # A linear model keeps its factors as long as its step, so exact ones repay their cost.
         pays = slab.is_linear or is_wave(layout, slab.operators, single)
         self.exact = not iterative and (whole or k == 1 or pays)
@@ -95,7 +100,7 @@ class Preconditioner:
                 )
             self._factors.append(factor)
             self._tables.append(table[:1, :1] + 1j * table[1, 0] if is_pair else table)
-            if copies == 1:
+            if copies == 1 and not self.whole:
                 self.shift, self._stage = float(table[0, 0]), factor
         self._slab, first = slab, self._factors[0]
         self.adapts = isinstance(first, Factorization) and first.may_bundle and not self.exact
@@ -142,7 +147,9 @@ class Preconditioner:
         with self._statistics.phases["factorization"]:
             self._statistics.counts["factorizations"] += 1
             self.jacobian = jacobian
-            for table, factor in zip(self._tables, self._factors):
+            for table, factor in zip(
+                [jacobian.matrix] if self.whole else self._tables, self._factors
+            ):
                 if isinstance(factor, Iterative):
                     factor.set_up(
                         jacobian.by_effort, jacobian.by_state, table.item() * jacobian.tau

@@ -15,7 +15,7 @@ from ebm_dolfinx.linear import options, sums
 from ebm_dolfinx.linear.assembly import Assembly
 from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
-from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of
+from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of, takes_whole_slab
 from ebm_dolfinx.linear.progress import Progress
 from ebm_dolfinx.linear.sizes import NO_SIZE, Sizes
 from ebm_dolfinx.linear.splitting import mean_eigenvalue
@@ -199,8 +199,13 @@ class LinearSolver:
         if self.adapts and self._last_resort is None:
             self._take_matrix()
             return False
-        self._close_preconditioners()
-        self._make_preconditioner()
+        if self._usual.whole and takes_whole_slab(self._slab):
+            # Its pattern and its scales, which cost more than its factors, serve any scheme.
+            self.jacobian = None
+            self._take_matrix()
+        else:
+            self._close_preconditioners()
+            self._make_preconditioner()
         return True
 
     def expect(self, state: Array | None) -> None:
