@@ -99,6 +99,21 @@ def test_early_stop_meets_an_input_that_enters_the_constraint(has_source):
 
 
 @pytest.mark.parallel
+def test_multiplier_that_is_round_off_does_not_end_the_iteration():
+    """What an iteration leaves shows in the estimate, so the steps would be many and erratic."""
+    domain, found = square(12), []
+    for options in {"rtol": 1e-6}, {"rtol": 1e-8, "degree": 5}:
+        v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")
+        y = ufl.SpatialCoordinate(domain)[1]
+        ports = {"stir": ebm.Port(lambda a, phi, v=v, y=y: 10 * a * y * phi[v][0] * dx, np.sin)}
+        stats = ebm.solve(enclosed_flow(v, p, 0.01, 0.0, ports=ports), [0, 3], **options).stats
+        found.append((v.x.array, stats["steps"] + stats["rejected_steps"]))
+    (state, tries), (exact, _) = found
+    assert tries < 35
+    assert peak(state - exact) < 1e-6 * peak(exact)
+
+
+@pytest.mark.parallel
 def test_nonlinear_feedback_into_a_constraint_is_solved_to_the_end():
     domain = square(12)
     v, p = function(domain, ("Lagrange", 2, (2,)), "v"), function(domain, name="p")

@@ -61,12 +61,18 @@ def test_patience_depends_on_what_new_factors_would_cost():
 
 
 def test_goal_stops_early_only_when_allowed_and_after_two_corrections():
-    errors, shares = [1e-2, 1e-4], [50, 0.5]
+    errors, shares = [1e-2, 1e-4], [[50], [0.5]]
     assert Goal(may_stop_early=True).is_enough(errors, shares)
     assert not Goal(may_stop_early=True).is_enough(errors[1:], shares[1:])
     assert not Goal().is_enough(errors, shares)
     assert Goal().is_solved([1e-10, 1e-15], [0, 0])
     assert not Goal().is_solved([1e-10, 1e-15], [1e9, 1e7])
+
+
+def test_one_group_cannot_lend_its_rate_to_another():
+    goal, errors = Goal(may_stop_early=True), [1e-2, 5e-3]
+    assert not goal.is_enough(errors, [[5e3, 2e7], [2e3, 0]])
+    assert goal.is_enough(errors, [[5e3, 2e7], [20, 0]])
 
 
 def test_scales_tell_round_off_from_nonsense():

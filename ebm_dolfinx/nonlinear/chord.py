@@ -1,5 +1,6 @@
 """The iteration with a Jacobian that is kept: the chord method, with Anderson mixing."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -60,6 +61,7 @@ def chord(
     linear, scales, (x, residual) = norm.linear, norm.scales, start
     peaks: list[Array] = []
     weighted: list[float] = []
+    by_group: list[Sequence[float]] = []
     residuals, best, best_peaks, scale = [residual], start, None, scales.of(sizes)
     while True:
         step = norm.measure(x, linear.correction(residual, scale, goal.may_stop_early))
@@ -67,6 +69,7 @@ def chord(
             return Outcome(best, step)
         peaks, scale = [*peaks[-3:], step.peaks], scales.of(sizes)
         weighted.append(step.weighted)
+        by_group.append(step.by_group)
         errors, had_noise = [greatest(each / scale) for each in peaks], scales.noise is not None
         is_solved = goal.is_solved(errors, weighted) or (
             convergence.has_stalled(errors)
@@ -84,7 +87,7 @@ def chord(
             errors = [greatest(each / scale) for each in peaks]
         if best_peaks is None or errors[-1] < greatest(best_peaks / scale):
             best, best_peaks = Iterate(x, residual), step.peaks
-        is_enough = goal.is_enough(errors, weighted) and norm.confirms(x, residuals)
+        is_enough = goal.is_enough(errors, by_group) and norm.confirms(x, residuals)
         if not is_enough and convergence.is_too_slow(errors, patience):
             return Outcome(best, step)
         if is_enough and goal.ledger is not None:

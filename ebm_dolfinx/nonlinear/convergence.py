@@ -102,11 +102,17 @@ class Goal(NamedTuple):
             is_converged(weighted, 1.0) or has_stalled(weighted)
         )
 
-    def is_enough(self, errors: Sequence[float], weighted: Sequence[float]) -> bool:
-        """Only from the second correction on: the first is what meets the linear equations."""
+    def is_enough(self, errors: Sequence[float], weighted: Sequence[Sequence[float]]) -> bool:
+        """Only from the second correction on: the first is what meets the linear equations.
+
+        Each group (columns) has its own rate. A multiplier's guess may be far off and then mended
+        at once, which says nothing of the others.
+        """
         if not self.may_stop_early or len(errors) < 2:
             return False
-        return is_converged(errors, self.loose) or (weighted[-1] > 0 and is_converged(weighted, 1))
+        return is_converged(errors, self.loose) or (
+            any(weighted[-1]) and all(is_converged(own, 1.0) for own in zip(*weighted[-3:]))
+        )
 
 
 class Scales:

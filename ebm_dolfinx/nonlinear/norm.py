@@ -36,6 +36,7 @@ class Correction(NamedTuple):
 
     Attributes:
         weighted: Its largest entry, relative to the error that the caller allows.
+        by_group: The same for each group, if the caller allows any.
     """
 
     vector: Array
@@ -43,6 +44,7 @@ class Correction(NamedTuple):
     peaks: Array
     sizes: Array
     weighted: float = 0.0
+    by_group: Sequence[float] = ()
 
 
 @dataclass(eq=False)
@@ -77,7 +79,7 @@ class Norm:
         if self.scales.noise is not None:
             # A multiplier that is zero has nothing but its round-off to be measured against.
             weighted *= layout.differential_groups | (peaks > NOISE_MARGIN * self.scales.noise)
-        return Correction(vector, moved, peaks, found[1], greatest(weighted))
+        return Correction(vector, moved, peaks, found[1], greatest(weighted), weighted.tolist())
 
     def is_limited_by_noise(self) -> bool:
         """Whether the round-off that was sampled reaches the error that the state is allowed."""
