@@ -81,7 +81,8 @@ def chord(
             before = errors[-2] if len(errors) > 1 else np.inf
             fell_short = not convergence.is_converged(weighted, 1.0)
             return Outcome(Iterate(step.moved, residual), step, True, fell_short, before)
-        if len(errors) == 1 or (scales.noise is not None and not had_noise):
+        # A sample that leaves the scales as they were is no reason to forget the iterates.
+        if len(errors) == 1 or (not had_noise and scales.is_noisy(sizes)):
             scale = scales.of(sizes)
             anderson.restart(norm.weights(sizes))
             errors = [greatest(each / scale) for each in peaks]
