@@ -102,7 +102,9 @@ class Growth:
         residuals = conditions * left * np.abs(vectors[-1])
         radii = NOISE_MARGIN * (residuals + np.sqrt(EPSILON) * np.abs(values)) + _REMOVED
         around = values[:, None] + radii[:, None] * np.exp(0.25j * np.pi * np.arange(8))
-        is_proven = (self._exponents(around).real > 0).all(axis=1) & (radii < np.abs(values))
+        # A wide circle may pass around the stable modes, whose factors run from 0 to 1.
+        is_clear = radii < np.minimum(np.abs(values), np.abs(values - 1))
+        is_proven = (self._exponents(around).real > 0).all(axis=1) & is_clear
         assert linear.jacobian is not None
         found = np.abs(self._exponents(values[is_proven])) / linear.jacobian.tau
         return float(found.max(initial=0.0))
