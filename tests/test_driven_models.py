@@ -36,7 +36,7 @@ def test_wall_that_swings_takes_as_few_steps_in_z2_as_in_z1(damping):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("damping", "most"), [(None, 2.5), (0.5, 3), (1, 5)])
+@pytest.mark.parametrize(("damping", "most"), [(None, 1.5), (0.5, 3), (1, 5)])
 def test_velocity_that_must_follow_a_moving_support_never_stalls_the_steps(damping, most):
     """Radau's rule leaves it an error at each slab's end, which the next one cannot reduce."""
     domain, t, _ = line(12)

@@ -29,11 +29,13 @@ from ebm_dolfinx.stepping.trial import Trial
 #: Equations that are singular at so many ever shorter steps are singular at any.
 _MOST_SINGULAR = 4
 #: Damping the flows alone helps if it removes this fraction of the ringing. On waves with feedback
-#: it removes under a tenth, and on stiff reactions over a quarter.
-_HELPS = 0.2
+#: it removes up to a quarter, and on stiff reactions mostly all.
+_HELPS = 0.5
 #: After a jump, an error below so many tolerances that outlasts so many rejections is no new
 #: transient. It is ringing from before the jump.
 _OLD_RINGING, _OUTLASTS = 64.0, 12
+#: A damped slab's estimate sees the ringing in its start as up to this many times its size.
+_SEEN_AS = 2.0
 #: What may hide between the Gauss points is sampled this often in a run: twice in each hundredth.
 _SAMPLES = 200
 #: A leap out of a crawl must gain this factor, to be worth the waves that it leaves out.
@@ -206,7 +208,7 @@ class AdaptiveSteps:
         if is_redone:
             return self._attempt(t_end, is_leap)
         # The error of a slab that inherits ringing leaves that out, so it is no guide.
-        price, is_guide = trial.solver.linear.price_of_a_step, not self._inherits
+        price, is_guide = trial.solver.linear.price_of_a_step, not self._inherited
         if controller.judge(slab.tau, error.size, price, is_guide):
             tolerance.accept(error.by_entry, error.cause)
             if self._events is not None:
@@ -241,9 +243,9 @@ class AdaptiveSteps:
         if trial.miss is not None and controller.is_futile:
             floor, cause = floor + NOISE_MARGIN * trial.miss, _MISSED
         weights = is_state / (allowed + floor)
-        first, inherits = trial.restarted and not self._starts_off, self._inherits
+        first = trial.restarted and not self._starts_off
         size, fast, found, trial.polynomial, share = estimate.estimate(
-            slab, linear, x, weights, first, inherits
+            slab, linear, x, weights, first, self._inherited
         )
         # From rest there is nothing to decay, and bold steps would blur the small early states.
         may_decay = trial.restarted and slab.operators.losses and trial.sizes.any()
@@ -300,11 +302,12 @@ class AdaptiveSteps:
         return controller.is_futile and (is_old or not self._trial.restarted)
 
     @property
-    def _inherits(self) -> bool:
-        """Whether the slab is to damp such an error, or ringing."""
+    def _inherited(self) -> float:
+        """How many tolerances of such an error, or of ringing, the slab is to damp."""
         if self._starts_off and self._trial.slab.scheme.damping:
-            return True
-        return self._damping is not None and self._damping.is_beginning
+            return math.inf
+        is_beginning = self._damping is not None and self._damping.is_beginning
+        return _SEEN_AS * self._looked_at * is_beginning
 
     @property
     def _reads_time(self) -> bool:

@@ -50,7 +50,7 @@ def order(k: int) -> int:
 
 
 def estimate(
-    slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: bool, inherits: bool
+    slab: Slab, linear: LinearSolver, x: Array, weights: Array, first: bool, inherited: float
 ) -> Estimate:
     """It takes two or three solves of spatial size with the factors at hand. Collective.
 
@@ -65,7 +65,7 @@ def estimate(
 
     Args:
         weights: 1 over the tolerance of each owned unknown.
-        inherits: Whether the slab is to damp ringing in its start, which is no error of its own.
+        inherited: So many tolerances of stiff error may lie in its start, for the slab to damp.
     """
     layout, k = slab.layout, slab.k
     is_radau = slab.scheme.energy_damping == 1
@@ -78,11 +78,11 @@ def estimate(
     top_size *= slab.tau * math.sqrt(2 * k + 1) * tables.integration(k).item(-1)
     within = whole if first and not is_radau else min(whole, within)
     discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
-    error, counts = within * discount, not inherits
+    error, counts = within * discount, not inherited
     by_entry = larger_magnitude(slow, discount, last, counts)
     further = combined(_further_modes(k, is_radau), errors, 1 / (linear.shift * slab.tau))
     polynomial, share = np.concatenate([x, further]), stiff / whole if stiff < whole else 1.0
-    return Estimate(max(error, counts * added), fast, by_entry, polynomial, share)
+    return Estimate(max(error, added / (1 + inherited)), fast, by_entry, polynomial, share)
 
 
 @functools.cache
@@ -96,17 +96,21 @@ def rings(slab: Slab, linear: LinearSolver, x: Array, fast: Array, weights: Arra
     """Whether an undamped slab has enough error in stiff modes to be solved again. Collective.
 
     A velocity follows the true rate of Dirichlet data, and a displacement its polynomial. Either
-    seems to ring by the other measure, so both must agree.
+    seems to ring by the other measure, so only what exceeds their difference counts.
     """
-    if not _is_stiff(slab, linear, fast, weights):
+    level = _RINGING if linear.factors_are_cheap else 1.0
+    if not _is_stiff(slab, linear, fast, weights, level):
         return False
     if slab.data_gaps is None:
         return True
-    return _is_stiff(slab, linear, _modes(slab, linear, x, weights, true_rates=True)[0], weights)
+    other = _modes(slab, linear, x, weights, true_rates=True)[0]
+    doubt = other - linear.slow_part(other, weights) - fast
+    return _is_stiff(
+        slab, linear, other, weights, level + slab.layout.weighted_peak(doubt, weights)
+    )
 
 
-def _is_stiff(slab: Slab, linear: LinearSolver, error: Array, weights: Array) -> bool:
-    level = _RINGING if linear.factors_are_cheap else 1.0
+def _is_stiff(slab: Slab, linear: LinearSolver, error: Array, weights: Array, level: float) -> bool:
     size = slab.layout.weighted_peak(error, weights)
     for _ in range(_MOST_FILTERS):
         if not size > level:
