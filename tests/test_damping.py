@@ -29,6 +29,7 @@ from scipy.integrate import solve_ivp
 from ufl import div, dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.stepping import adaptive
 
 
 def pade(matrix, m, n):
@@ -286,6 +287,18 @@ def test_flows_are_not_damped_where_the_stiffness_lies_in_h(build, end):
 
 
 @pytest.mark.parallel
+def test_damped_slab_is_excused_only_for_the_ringing_that_it_inherits(monkeypatch):
+    """Here damping does no good, and at the undamped step its own error is far too large."""
+    monkeypatch.setattr(adaptive, "_HELPS", 0.2)
+    (model, (v, _)), (other, (exact, _)) = beam_feedback.build(), beam_feedback.build()
+    solution = ebm.solve(model, [0, 0.5], rtol=1e-6, store=True)
+    reference = ebm.solve(other, [0, 0.5], rtol=1e-9, degree=5, damping=0, store=True)
+    expected = np.array([reference(exact, t).x.array for t in solution.t[1:]])
+    errors = abs([solution(v, t).x.array for t in solution.t[1:]] - expected).max(axis=1)
+    sizes = np.maximum.accumulate(abs(expected).max(axis=1))
+    assert (errors < 1e-5 * np.maximum(sizes, 0.01 * sizes[-1])).all()
+
+
 def test_reduced_and_joined_models_are_damped_and_book_it():
     u = function(square(8), values=bump)
     port = ebm.Port(lambda a, phi: a * phi[u] * ufl.ds)

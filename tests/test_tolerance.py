@@ -196,7 +196,9 @@ def test_string_settles_on_a_floor_whose_penalty_has_a_rule_of_its_own():
 
 def test_field_that_grows_slowly_from_nothing_is_judged_at_the_end():
     def run(**options):
-        return ebm.solve(beam_feedback.build()[0], [0, 0.5], rtol=1e-6, **options)
+        # An event, which never comes, keeps the run from looking ahead.
+        never = {"never": lambda: 1.0}
+        return ebm.solve(beam_feedback.build()[0], [0, 0.5], rtol=1e-6, until=never, **options)
 
     solution = run()
     assert solution.energy[100] < 1e-12 * solution.energy[-1]

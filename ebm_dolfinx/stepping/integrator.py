@@ -128,12 +128,18 @@ class Integrator:
                 trial.last_rates = vectors[0]
             self.solver.recall(solver["factors"], vectors[solver["split"] :])
 
-    def prepare(self, owned: Array, t: float, span: float) -> start.Start:
+    def prepare(
+        self, owned: Array, t: float, span: float, duration: float, has_events: bool
+    ) -> start.Start:
         """The start of the run, from the values of the user's fields."""
         system, settings, layout = self._system, self._settings, self._system.layout
         self._trial.origin = t
+        if self.adaptive is not None and not (has_events or settings.first_step):
+            self.adaptive.looks_ahead = start.is_zero_inside(system, owned)
         with self._statistics.phases["start"]:
-            owned = start.with_boundary_values(system, owned, t, span, settings.project_start)
+            owned = start.with_boundary_values(
+                system, owned, t, span, duration, settings.project_start
+            )
             owned = start.within_bounds(system, owned, t, settings.project_start)
             found = start.Start(layout.with_ghosts(start.with_efforts(system, owned, t)), None)
             has_constraints = any(block.kind in ("z1", "z3") for block in layout.blocks)

@@ -166,7 +166,8 @@ class Run:
             # The checks take steps far shorter than the span, which must not be a sliver itself.
             span = max(end - self.t, _SLIVER * scale)
             first = self._first_state(span)
-            self.state, x, _ = agreed(system, lambda: integrator.prepare(first, self.t, span))
+            arguments = first, self.t, span, self._duration or span, self.until is not None
+            self.state, x, _ = agreed(system, lambda: integrator.prepare(*arguments))
             self.energy, exact_start = ledger.energy_of(system, self.state, self.t), x is not None
             was_moved = bool(self.settings.store) and self._was_moved_unasked(first)
             self._write_is_due |= bool(self._observers)
@@ -240,7 +241,8 @@ class Run:
         system, full = self.system, self.system.unreduced()
         owned = self.state[: system.layout.size].copy()
         if full is not system and system.constraints is not None:
-            start.with_boundary_values(full, full.read(), self.t, span, self.settings.project_start)
+            times = self.t, span, self._duration or span
+            start.with_boundary_values(full, full.read(), *times, self.settings.project_start)
             owned[system.constraints.fixed] = system.constraints.values(np.array([self.t]))[0]
         return owned
 

@@ -20,6 +20,7 @@ from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.scheme import implicit_euler
 from ebm_dolfinx.slab.statistics import Statistics
+from ebm_dolfinx.stepping.foresight import LATER
 from ebm_dolfinx.stepping.instant import Instant, mass_solve
 from ebm_dolfinx.system.protocol import Points, System
 
@@ -91,17 +92,36 @@ def require_finite(system: System, state: Array) -> None:
             raise EBMError(f"The field '{name}' holds NaN or infinite values. Make them finite.")
 
 
-def with_boundary_values(system: System, state: Array, t: float, dt: float, project: bool) -> Array:
-    """The owned state with the Dirichlet data in it, if that is no great change."""
+def is_zero_inside(system: System, state: Array) -> bool:
+    """Whether z1 and z2 of an owned state vanish, but for their Dirichlet data. Collective."""
+    layout = system.layout
+    inside = state * layout.differential[: layout.size]
+    if system.constraints is not None:
+        inside[system.constraints.fixed] = 0.0
+    return not layout.peaks(inside).any()
+
+
+def with_boundary_values(
+    system: System, state: Array, t: float, dt: float, duration: float, project: bool
+) -> Array:
+    """The owned state with the Dirichlet data in it, if that is no great change.
+
+    The data's size is that over the whole run, so that the tail of a pulse is no contradiction.
+    """
     constraints, layout = system.constraints, system.layout
     if constraints is None:
         return state
     moved, later = state.copy(), state.copy()
     moved[constraints.fixed], later[constraints.fixed] = constraints.values(np.array([t, t + dt]))
     jumps, *sizes = layout.peaks(moved - state, state, moved, later)
-    fraction = jumps * layout.differential_groups / (np.max(sizes, axis=0) + TINY)
-    if not project:
-        _report(system, jumps, fraction, "contradicts its Dirichlet data", "Give it those values")
+    changes = jumps * layout.differential_groups
+    if project or not changes.any():
+        return moved
+    for fraction_of_run in () if constraints.steady else LATER.flat:
+        later[constraints.fixed] = constraints.values(np.array([t + duration * fraction_of_run]))[0]
+        sizes.append(np.nan_to_num(layout.peaks(later)[0], posinf=0.0))
+    fraction = changes / (np.max(sizes, axis=0) + TINY)
+    _report(system, jumps, fraction, "contradicts its Dirichlet data", "Give it those values")
     return moved
 
 

@@ -74,7 +74,7 @@ class Tolerance:
         self._by_energy = bool((is_separate & is_several & ~self._has_atol).any())
         self.peaks, self._passed = np.zeros((3, layout.size)), np.zeros(layout.size)
         self._equivalent = np.full(len(self._entries), np.inf)
-        self._cause, self._has_complained = _ROUND_OFF, False
+        self._cause, self._has_complained, self._later = _ROUND_OFF, False, np.zeros(len(least))
 
     def start_from(
         self, state: Array, sizes: Array, history: Array, gradient: Callable[[], Array]
@@ -136,6 +136,16 @@ class Tolerance:
         self.peaks[2, own] = np.fmax(self.peaks[2, own], _CREDIT * np.abs(end[own]))
         self._equivalent = np.maximum(self._equivalent, self.peaks[2, own])
 
+    def lacks_an_atol(self, counts_all: bool) -> bool:
+        """In z1 or z2; or in any group, as the fit of moving Dirichlet data is judged in all."""
+        return not self._has_atol[self._layout.differential_groups | counts_all].all()
+
+    def foresee_later(self, end: Array) -> None:
+        """The same for a slab that lies further on. A field with an `atol` does not need it."""
+        layout = self._layout
+        self.foresee(end[: layout.size] * ~self._has_atol[layout.group])
+        self._later = self.foreseen
+
     def accept(self, error: Array, cause: str) -> None:
         """Note the owned error of an accepted slab, and what but round-off has loosened it."""
         self._passed, self._cause = np.fmax(self._passed, error), cause or self._cause
@@ -150,8 +160,9 @@ class Tolerance:
         sizes, atol = history[layout.group], self._atol[layout.group]
         by_entry = np.where(self._has_atol[self._groups], self.peaks[0, own], self._equivalent)
         sizes[own], atol[own] = np.minimum(sizes[own], by_entry), self._entry_atol
-        # What is no larger than its round-off is zero, and has no digits to lose.
-        passed = self._passed * (sizes > NOISE_MARGIN**2 * self._passed)
+        # What is no larger than its round-off is zero, and has no digits to lose. A tail has.
+        is_in_a_tail = (self._later > history)[layout.group]
+        passed = self._passed * (is_in_a_tail | (sizes > NOISE_MARGIN**2 * self._passed))
         excess, errors = layout.peaks(
             passed / (atol + self._asked * sizes), passed / (sizes + TINY)
         )

@@ -1,0 +1,125 @@
+"""Runs from rest whose inputs begin with a tail, as a Gaussian pulse does."""
+
+import numpy as np
+import pytest
+import scipy.special
+import ufl
+from dolfinx import fem
+from helpers import boundary, function, peak, square
+from ufl import curl, dot, dx, grad, inner
+
+import ebm_dolfinx as ebm
+
+WIDTH = 0.1
+
+
+def pulse(t, exp=np.exp):
+    return exp(-(((t - 1) / WIDTH) ** 2))
+
+
+def tank(u=pulse):
+    return ebm.MatrixModel(z2=[0.0], energy=np.eye(1), r=np.eye(1), ports={"tap": ebm.Port([1], u)})
+
+
+def level(t):
+    """Of the tank under the pulse, in closed form."""
+    early, late = (scipy.special.erfc(WIDTH / 2 - (s - 1) / WIDTH) for s in (0, t))
+    return np.exp(1 - t + WIDTH**2 / 4) * WIDTH * np.pi**0.5 / 2 * (late - early)
+
+
+def antenna(unit):
+    domain = square(8)
+    E, B = function(domain, ("N1curl", 1), "E"), function(domain, ("DG", 0), "B")
+    x = ufl.SpatialCoordinate(domain)
+    current = unit * ufl.exp(-30 * ((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2))
+    return ebm.Model(
+        z2=[E, B],
+        energy=(dot(E, E) + B**2) / 2 * dx,
+        j=lambda e, phi: (e[B] * curl(phi[E]) - phi[B] * curl(e[E])) * dx,
+        ports={"feed": ebm.Port(lambda a, phi: a * current * phi[E][0] * dx, pulse)},
+    ), E
+
+
+def flash(unit):
+    """Nonlinear conduction from a wall whose temperature is the pulse."""
+    domain = square(8)
+    u, t = function(domain), fem.Constant(domain, 0.0)
+    return ebm.Model(
+        z1=u,
+        energy=(0.05 * inner(grad(u), grad(u)) + u**4 / unit**2) * dx,
+        r=lambda e, phi: e[u] * phi[u] * dx,
+        bcs={u: ebm.Dirichlet(unit * pulse(t, ufl.exp), boundary(domain))},
+        t=t,
+    ), u
+
+
+@pytest.mark.parametrize("count", [2, 21])
+def test_tail_of_a_pulse_takes_few_steps(count):
+    times, model = np.linspace(0, 2, count), tank()
+    solution = ebm.solve(model, times, rtol=1e-6, observe={"level": lambda: model.z2[0]})
+    exact = level(times)
+    assert solution.observed["level"] == pytest.approx(level(solution.t), abs=1e-6 * exact.max())
+    # With no look ahead it takes over 300.
+    assert solution.stats["steps"] < 100
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("unit", [1e-9, 1e7])
+@pytest.mark.parametrize("family", [antenna, flash])
+def test_fields_on_a_mesh_take_few_steps_in_any_unit(family, unit):
+    (model, field), (other, expected) = family(unit), family(unit)
+    solution = ebm.solve(model, [0, 1.1], rtol=1e-5)
+    ebm.solve(other, np.linspace(0, 1.1, 111), degree=5)
+    assert peak(field.x.array - expected.x.array) < 2e-5 * peak(expected.x.array)
+    assert solution.stats["steps"] < 60
+
+
+@pytest.mark.parametrize("options", [{"first_step": 1e-3}, {"atol": 1e-60}])
+def test_user_may_have_the_tail_to_all_digits(options):
+    model, times = tank(), [0, 0.4, 2]
+    observe = {"level": lambda: model.z2[0]}
+    solution = ebm.solve(model, times, rtol=1e-6, observe=observe, **options)
+    (found,) = solution.observed["level"][solution.t == 0.4]
+    assert found == pytest.approx(level(0.4), rel=1e-5, abs=0)
+
+
+def test_event_in_the_tail_is_found_on_time():
+    model = tank()
+    solution = ebm.solve(model, [0, 2], rtol=1e-6, until={"wet": lambda: level(0.5) - model.z2[0]})
+    assert solution.t[-1] == pytest.approx(0.5, abs=1e-6)
+
+
+def test_run_that_a_callback_ends_in_the_tail_warns():
+    with pytest.warns(ebm.EBMWarning, match="not met.*ended long before.*first_step"):
+        ebm.solve(tank(), [0, 0.5, 2], rtol=1e-6, callback=lambda step: step.t >= 0.5)
+
+
+def test_ramp_keeps_the_tolerance_of_its_early_states():
+    rate, times = 1e4, np.append(0, np.geomspace(1e-4, 1, 5))
+    ports = {"tap": ebm.Port([1], lambda t: t)}
+    model = ebm.MatrixModel(z2=[0.0], energy=np.eye(1), r=rate * np.eye(1), ports=ports)
+    solution = ebm.solve(model, times, rtol=1e-7, observe={"level": lambda: model.z2[0]})
+    found = solution.observed["level"][np.isin(solution.t, times)]
+    assert found == pytest.approx((times + np.expm1(-rate * times) / rate) / rate, rel=1e-6, abs=0)
+
+
+def test_fast_carrier_is_not_taken_for_a_steady_push():
+    turn, model = 1000, tank(lambda t: pulse(t) * np.cos(1000 * t))
+    solution = ebm.solve(model, [0, 1], rtol=1e-3)
+    # By parts, where the pulse is flat; the next term is below 1e-6 of this one.
+    rate = 1 + 1j * turn
+    exact = (np.exp(1j * turn) * (1 / rate - 2 / WIDTH**2 / rate**3)).real
+    assert model.z2[0] == pytest.approx(exact, abs=1e-3 / turn)
+    assert solution.t[-1] == 1
+
+
+def test_input_that_fails_later_lets_the_run_get_there():
+    def table(t):
+        if t > 1.5:
+            raise LookupError("no data")
+        return pulse(t)
+
+    model = tank(table)
+    with pytest.raises(LookupError):
+        ebm.solve(model, [0, 1.5, 2], rtol=1e-4)
+    assert model.z2[0] == pytest.approx(level(1.5), rel=1e-4)
