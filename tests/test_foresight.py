@@ -1,7 +1,10 @@
-"""Runs from rest whose inputs begin with a tail, as a Gaussian pulse does."""
+"""Fields that begin with a tail, ahead of a Gaussian pulse or of a front."""
+
+import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 import ufl
 from dolfinx import fem
@@ -111,6 +114,50 @@ def test_fast_carrier_is_not_taken_for_a_steady_push():
     exact = (np.exp(1j * turn) * (1 / rate - 2 / WIDTH**2 / rate**3)).real
     assert model.z2[0] == pytest.approx(exact, abs=1e-3 / turn)
     assert solution.t[-1] == 1
+
+
+def chain(unit=1.0):
+    """A wave runs through twelve masses and springs, and only then reaches twelve more."""
+    j, ends = np.eye(12, k=1) - np.eye(12, k=-1), np.eye(12)
+    near = ebm.MatrixModel(z2=ends[0], energy=8 * ends, j=j, ports={"out": ebm.Port(ends[-1])})
+    ports = {"in": ebm.Port(unit * ends[0])}
+    far = ebm.MatrixModel(z2=0 * ends[0], energy=8 * ends / unit**2, j=j * unit**2, ports=ports)
+    return ebm.interconnect(near, far, [("out", "in")]), far
+
+
+def far_end(t):
+    """The size of each entry there, since the joint may have either sign."""
+    return abs(scipy.linalg.expm(8 * t * (np.eye(24, k=1) - np.eye(24, k=-1)))[12:, 0])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+@pytest.mark.parametrize("count", [2, 21])
+def test_part_that_a_wave_reaches_late_takes_few_steps(count, unit):
+    model, far = chain(unit)
+    stats = ebm.solve(model, np.linspace(0, 2, count), rtol=1e-6).stats
+    assert abs(far.z2) / unit == pytest.approx(far_end(2), abs=2e-6 * far_end(2).max())
+    # With no look ahead it takes over 160.
+    assert stats["steps"] + stats["rejected_steps"] < 100
+
+
+def test_part_that_the_wave_never_reaches_keeps_its_digits():
+    model, far = chain()
+    ebm.solve(model, [0, 0.1], rtol=1e-6)
+    assert 0 < far_end(0.1)[0] < 1e-9
+    assert abs(far.z2[0]) == pytest.approx(far_end(0.1)[0], rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("stop", [2, 25])
+def test_resumed_run_looks_ahead_as_the_whole_one_does(stop, folder):
+    times, file = np.linspace(0, 2, 21), folder / "run.ebm"
+    whole = ebm.solve(chain()[0], times, rtol=1e-6)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The tolerance is not met")
+        options = {"checkpoint": file, "callback": lambda step: step.index == stop}
+        ebm.solve(chain()[0], times, rtol=1e-6, **options)
+    resumed = ebm.solve(chain()[0], times, rtol=1e-6, checkpoint=file, resume=True)
+    assert resumed.t == pytest.approx(whole.t, rel=1e-12)
 
 
 def test_input_that_fails_later_lets_the_run_get_there():

@@ -1,6 +1,5 @@
 """The next slab at the step that the tolerances allow."""
 
-import contextlib
 import copy
 import dataclasses
 import math
@@ -22,7 +21,7 @@ from ebm_dolfinx.stepping.control import FIRST_FRACTION, Controller
 from ebm_dolfinx.stepping.damping import LOOK_EVERY, Damping, Kind
 from ebm_dolfinx.stepping.events import Events
 from ebm_dolfinx.stepping.follower import Advance
-from ebm_dolfinx.stepping.foresight import slab_at_the_peak
+from ebm_dolfinx.stepping.foresight import Foresight
 from ebm_dolfinx.stepping.growth import Growth
 from ebm_dolfinx.stepping.pace import Crawl, Pace
 from ebm_dolfinx.stepping.tolerance import Tolerance
@@ -80,7 +79,6 @@ class AdaptiveSteps:
 
     Attributes:
         duration: The length of the run, as far as it is known.
-        looks_ahead: Whether the next slab starts a run from rest that will go on to its end.
     """
 
     def __init__(
@@ -90,7 +88,8 @@ class AdaptiveSteps:
         self._damping, self._pace, self._crawl = damping, Pace(), Crawl()
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
         self.duration = self._looked_at = 0.0
-        self._events, self._is_at_round_off, self.looks_ahead = None, False, False
+        self._events, self._is_at_round_off = None, False
+        self.foresight = Foresight(trial, tolerance)
         if isinstance(trial.slab, BoundedSlab):
             self._events = Events(trial, trial.slab, tolerance.relative)
 
@@ -112,6 +111,8 @@ class AdaptiveSteps:
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._looked_at,
             "at_round_off": self._is_at_round_off,
+            "marks": self.foresight.marks,
+            "later": self.tolerance.later.tolist(),
             "crawl": dataclasses.astuple(self._crawl),
             "growth": [self._growth.rate, self._growth.fraction],
         } | ({} if self._events is None else {"work_of_forces": self._events.work})
@@ -123,6 +124,8 @@ class AdaptiveSteps:
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._looked_at = memory.get("looked_at", 0.0)
         self._is_at_round_off = memory.get("at_round_off", False)
+        self.foresight.marks = memory.get("marks", [])
+        self.tolerance.later = self.tolerance.later + memory.get("later", 0.0)
         self._crawl = Crawl(*memory.get("crawl", ()))
         self._growth.rate, self._growth.fraction = memory.get("growth", (0.0, 1.0))
         if self._events is not None:
@@ -133,8 +136,7 @@ class AdaptiveSteps:
         trial, controller, t = self._trial, self.controller, self._trial.t
         singular = rejections = hard = 0
         self.tolerance.start_from(trial.state, trial.sizes, trial.solver.history, trial.gradient)
-        if self.looks_ahead:
-            self._look_ahead()
+        self.foresight.look(self.duration)
         if self._crawl.is_due and (leap := self._leap(end)) is not None:
             return leap
         while True:
@@ -163,23 +165,6 @@ class AdaptiveSteps:
                     "blows up, Dirichlet data jumps at a time that is not among its `jumps`, t is "
                     "too large to resolve a transient, or min_step is too large"
                 )
-
-    def _look_ahead(self) -> None:
-        """Try a slab from rest at the inputs' peak, and take its sizes as from a rejected one."""
-        trial, slab, tolerance, t = self._trial, self._trial.slab, self.tolerance, self._trial.t
-        moves = slab.constraints is not None and not slab.constraints.steady
-        self.looks_ahead = False
-        if self._events is not None or not (self._reads_time and tolerance.lacks_an_atol(moves)):
-            return
-        # A fault there, as of an input whose table ends, must not lose the run up to it.
-        with contextlib.suppress(Exception):
-            if (ends := slab_at_the_peak(slab, t, self.duration)) is not None:
-                slab.statistics.counts["rejected_steps"] += 1
-                trial.start_from(ends[0], trial.state, trial.energy)
-                allowed = tolerance.for_iteration(ends[1] - ends[0], 1.0)
-                x, _ = trial.solve(ends[1], allowed, may_give_up=True)
-                tolerance.foresee_later(slab.end_state(slab.layout.with_ghosts(x)))
-        trial.start_from(t, trial.state, trial.energy)
 
     def _leap(self, end: float) -> Advance | None:
         """A far longer slab, if it is accurate but for a ripple of the mesh's fastest waves.

@@ -1,61 +1,110 @@
-"""Where to look for the size that a run from rest will reach, if its inputs begin with a tail.
+"""The later size of fields that are still in a tail.
 
-A pulse such as exp(-t^2) is never zero. Measured against their past alone, the fields would follow
-it to all their digits through each order of magnitude. All functions are collective.
+A pulse such as exp(-t^2) is never zero, and neither is a field ahead of a front. Measured against
+its past alone, it would be followed to all its digits through each order of magnitude. So a few
+long slabs look ahead, and count as rejected ones.
 """
+
+import contextlib
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from ebm_dolfinx._types import TINY, Array
-from ebm_dolfinx.slab import tables
-from ebm_dolfinx.slab.equations import Slab
-from ebm_dolfinx.system.protocol import Points
+from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx.stepping import inputs
+from ebm_dolfinx.stepping.tolerance import Tolerance
+from ebm_dolfinx.stepping.trial import Trial
 
-#: Inputs begin with a tail if they stay below this fraction of their peaks at first. A linear ramp
-#: does not, and its early states keep their own tolerance.
-_QUIET = 1e-3
-#: "At first" is the first hundredth of the run.
-_EARLY = np.array([1e-6, 0.005, 0.01])
-#: Where the peaks are sought, four at a time to spare memory. To miss a pulse's top by a decade
-#: costs only a few steps.
-LATER = np.linspace(0, 1, 33)[1:].reshape(-1, 4)
-#: The lengths to try. The first is that of a first step from rest, whose factors then serve again.
-_LENGTHS = 0.25 ** np.arange(6) / 12
-#: An input that its polynomial misses by more than this fraction is aliased. A fast oscillation
-#: would then pass for a steady push, and overstate the fields.
-_RESOLVED = 0.1
+#: A field that outgrows this power of the time is in a tail. A smooth start has a lower one.
+_STEEP = 8
+#: Growth is measured whenever the time since the start has grown by this factor.
+_WINDOW = math.sqrt(2)
+#: A tail has ended once a long slab no more than doubles its field.
+_FLAT = 2.0
+#: Only sizes are wanted, so the slabs are solved to this share of their rates.
+_ROUGH = 0.01
 
 
-def slab_at_the_peak(slab: Slab, t: float, duration: float) -> tuple[float, float] | None:
-    """The ends of one that leads up to the inputs' peak. None unless they begin with a tail."""
-    early = _sizes(slab, t + duration * _EARLY).max(axis=0)
-    later = np.vstack([_sizes(slab, t + duration * some) for some in LATER])
-    peaks = later.max(axis=0)
-    if not (peaks.any() and np.isfinite(peaks).all() and (early <= _QUIET * peaks).all()):
-        return None
-    reach = float(LATER.flat[(later / (peaks + TINY)).sum(axis=1).argmax()])
-    for length in np.minimum(_LENGTHS, reach).tolist():
-        first = t + duration * (reach - length)
-        if _is_resolved(slab, first, duration * length):
-            return first, t + duration * reach
-    return None
+class Foresight:
+    """All methods are collective.
 
+    Attributes:
+        marks: The time since the start, and the largest size of each group up to then; infinite
+            for one that needs no look. Empty if the run is not to look ahead.
+    """
 
-def _sizes(slab: Slab, times: Array) -> Array:
-    """A row for each time: the peaks of the loads, and then those of the Dirichlet data."""
-    layout, data = slab.layout, np.zeros((len(times), slab.layout.size))
-    if slab.constraints is not None:
-        data[:, slab.constraints.fixed] = slab.constraints.values(times)
-    return np.hstack([layout.peaks(*_loads(slab, times)), layout.peaks(*data)])
+    def __init__(self, trial: Trial, tolerance: Tolerance):
+        self._trial, self._tolerance = trial, tolerance
+        self._is_at_zero, self.marks = False, list[float]()
 
+    def begin(self, owned: Array) -> None:
+        """Take in the start of a run that is to go on to its end."""
+        slab, has_atol = self._trial.slab, self._tolerance.has_atol
+        inside = owned * slab.layout.differential[: len(owned)]
+        if slab.constraints is not None:
+            inside[slab.constraints.fixed] = 0.0
+        sizes = slab.layout.peaks(inside)[0]
+        # A field that starts small may be the seed of an instability, whose errors grow with it.
+        is_watched = slab.layout.differential_groups & (sizes == 0) & ~has_atol
+        self.marks = [0.0, *np.where(is_watched, 0.0, math.inf).tolist()] * bool(is_watched.any())
+        # The fit of Dirichlet data is judged in z3 and the efforts too.
+        moves = slab.constraints is not None and not slab.constraints.steady
+        self._is_at_zero = not sizes.any() and bool(self.marks or (moves and not has_atol.all()))
 
-def _is_resolved(slab: Slab, t: float, tau: float) -> bool:
-    rule, ends = tables.gauss(4, 4), tables.ends(4)
-    inside, at_ends = (_loads(slab, t + tau * own.nodes) for own in (rule, ends))
-    misses, sizes = slab.layout.peaks(ends.value @ rule.moments @ inside - at_ends, inside)
-    return bool((misses <= _RESOLVED * sizes).all())
+    def look(self, duration: float) -> None:
+        """Before a slab, if that is due."""
+        trial, elapsed = self._trial, self._trial.t - self._trial.origin
+        if self._is_at_zero:
+            self._is_at_zero = False
+            self._look_at_the_peak(duration)
+        if not self.marks or elapsed <= _WINDOW * self.marks[0]:
+            return
+        then, before, sizes = self.marks[0], np.array(self.marks[1:]), trial.solver.history
+        is_steep = (before > 0) & (sizes * (then / elapsed) ** _STEEP > before)
+        is_steep &= sizes > self._tolerance.later
+        if is_steep.any():
+            self._look_along(is_steep, duration)
+        self.marks = [elapsed, *np.where(is_steep, math.inf, np.maximum(before, sizes)).tolist()]
 
+    def _look_at_the_peak(self, duration: float) -> None:
+        """From zero the inputs tell of a tail at once, even if a stiff model would crawl in it."""
+        trial = self._trial
+        with self._in_the_future():
+            if (ends := inputs.slab_at_the_peak(trial.slab, trial.t, duration)) is not None:
+                self._tolerance.foresee_later(self._end_of_a_slab(*ends, trial.state))
 
-def _loads(slab: Slab, times: Array) -> Array:
-    zero = np.zeros((len(times), slab.layout.local_size))
-    return slab.pointwise(Points(zero, zero, times))
+    def _look_along(self, is_rising: Indices, duration: float) -> None:
+        """A field that is still rising at the end may be overstated, and is left as it is."""
+        trial, layout = self._trial, self._trial.slab.layout
+        t, state, end = trial.t, trial.state, trial.origin + duration
+        peaks, sizes = np.abs(state), trial.sizes
+        with self._in_the_future():
+            tau = duration * inputs.LONG
+            while is_rising.any() and t + tau <= end and inputs.are_resolved(trial.slab, t, tau):
+                t, state = t + tau, self._end_of_a_slab(t, t + tau, state)
+                peaks, before = np.maximum(peaks, np.abs(state)), sizes
+                sizes = layout.peaks(peaks)[0]
+                has_ended = is_rising & (sizes <= _FLAT * before)
+                self._tolerance.foresee_later(peaks[: layout.size] * has_ended[layout.group])
+                is_rising = is_rising & ~has_ended
+
+    def _end_of_a_slab(self, t: float, t_end: float, state: Array) -> Array:
+        trial, slab = self._trial, self._trial.slab
+        slab.statistics.counts["rejected_steps"] += 1
+        allowed = self._tolerance.for_iteration(t_end - t, 1.0)._replace(share=_ROUGH)
+        trial.start_from(t, state, trial.energy)
+        x, _ = trial.solve(t_end, allowed, may_give_up=True)
+        return slab.end_state(slab.layout.with_ghosts(x))
+
+    @contextlib.contextmanager
+    def _in_the_future(self) -> Iterator[None]:
+        """A fault there, as of an input whose table ends, must not lose the run up to it."""
+        trial = self._trial
+        start, history = (trial.t, trial.state, trial.energy), trial.solver.history
+        try:
+            with contextlib.suppress(Exception):
+                yield
+        finally:
+            trial.solver.history = history
+        trial.start_from(*start)

@@ -134,8 +134,8 @@ class Integrator:
         """The start of the run, from the values of the user's fields."""
         system, settings, layout = self._system, self._settings, self._system.layout
         self._trial.origin = t
-        if self.adaptive is not None and not (has_events or settings.first_step):
-            self.adaptive.looks_ahead = start.is_zero_inside(system, owned)
+        if self.adaptive is not None and not (has_events or settings.first_step or system.bounds):
+            self.adaptive.foresight.begin(owned)
         with self._statistics.phases["start"]:
             owned = start.with_boundary_values(
                 system, owned, t, span, duration, settings.project_start

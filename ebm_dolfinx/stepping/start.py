@@ -20,7 +20,7 @@ from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.scheme import implicit_euler
 from ebm_dolfinx.slab.statistics import Statistics
-from ebm_dolfinx.stepping.foresight import LATER
+from ebm_dolfinx.stepping.inputs import LATER
 from ebm_dolfinx.stepping.instant import Instant, mass_solve
 from ebm_dolfinx.system.protocol import Points, System
 
@@ -90,15 +90,6 @@ def require_finite(system: System, state: Array) -> None:
     for name, peak in zip(layout.group_names, layout.peaks(state)[0]):
         if not np.isfinite(peak):
             raise EBMError(f"The field '{name}' holds NaN or infinite values. Make them finite.")
-
-
-def is_zero_inside(system: System, state: Array) -> bool:
-    """Whether z1 and z2 of an owned state vanish, but for their Dirichlet data. Collective."""
-    layout = system.layout
-    inside = state * layout.differential[: layout.size]
-    if system.constraints is not None:
-        inside[system.constraints.fixed] = 0.0
-    return not layout.peaks(inside).any()
 
 
 def with_boundary_values(

@@ -47,6 +47,7 @@ class Tolerance:
     Attributes:
         foreseen: The size of each group in rejected slabs, which gives a scale to a field that
             grows from zero.
+        later: The size of each group in slabs that looked ahead.
         peaks: The largest size of each owned entry of a lumped or matrix field, of dH/dz there,
             and that which was foreseen.
     """
@@ -55,12 +56,12 @@ class Tolerance:
         self._layout = layout = system.layout
         given = _by_block(system, atol)
         least = np.array([np.nan if a is None else np.min(a) for a in given])[layout.block_of_group]
-        self._has_atol, self._atol = ~np.isnan(least), np.nan_to_num(least) + TINY
+        self.has_atol, self._atol = ~np.isnan(least), np.nan_to_num(least) + TINY
         if not rtol and not (least > 0)[layout.differential_groups].all():
             raise EBMError("Without `rtol`, `atol` must be positive for every field in z1 and z2.")
         self._asked, self._rtol = rtol, max(rtol, _LEAST_RTOL)
         self.relative, self.foreseen = self._rtol if rtol else _COARSEST, np.zeros(len(least))
-        self._by_spread = layout.differential_groups & ~(self._has_atol | layout.separate_groups)
+        self._by_spread = layout.differential_groups & ~(self.has_atol | layout.separate_groups)
         self._by_spread &= layout.dimension > 0
         self._rtols, self._finest = np.full(len(least), self._rtol), self._rtol
         is_separate = layout.separate_groups & layout.differential_groups
@@ -71,10 +72,10 @@ class Tolerance:
         ]
         self._entry_atol = np.concatenate(by_entry)[self._entries] + TINY
         is_several = layout.sizes_by_rank.sum(axis=0)[layout.block_of_group] > 1
-        self._by_energy = bool((is_separate & is_several & ~self._has_atol).any())
+        self._by_energy = bool((is_separate & is_several & ~self.has_atol).any())
         self.peaks, self._passed = np.zeros((3, layout.size)), np.zeros(layout.size)
         self._equivalent = np.full(len(self._entries), np.inf)
-        self._cause, self._has_complained, self._later = _ROUND_OFF, False, np.zeros(len(least))
+        self._cause, self._has_complained, self.later = _ROUND_OFF, False, np.zeros(len(least))
 
     def start_from(
         self, state: Array, sizes: Array, history: Array, gradient: Callable[[], Array]
@@ -136,15 +137,11 @@ class Tolerance:
         self.peaks[2, own] = np.fmax(self.peaks[2, own], _CREDIT * np.abs(end[own]))
         self._equivalent = np.maximum(self._equivalent, self.peaks[2, own])
 
-    def lacks_an_atol(self, counts_all: bool) -> bool:
-        """In z1 or z2; or in any group, as the fit of moving Dirichlet data is judged in all."""
-        return not self._has_atol[self._layout.differential_groups | counts_all].all()
-
     def foresee_later(self, end: Array) -> None:
         """The same for a slab that lies further on. A field with an `atol` does not need it."""
         layout = self._layout
-        self.foresee(end[: layout.size] * ~self._has_atol[layout.group])
-        self._later = self.foreseen
+        self.foresee(end := end[: layout.size] * ~self.has_atol[layout.group])
+        self.later = np.maximum(self.later, layout.peaks(end)[0])
 
     def accept(self, error: Array, cause: str) -> None:
         """Note the owned error of an accepted slab, and what but round-off has loosened it."""
@@ -158,10 +155,10 @@ class Tolerance:
         history = history if final else np.maximum(history, self.foreseen)
         layout, own = self._layout, self._entries
         sizes, atol = history[layout.group], self._atol[layout.group]
-        by_entry = np.where(self._has_atol[self._groups], self.peaks[0, own], self._equivalent)
+        by_entry = np.where(self.has_atol[self._groups], self.peaks[0, own], self._equivalent)
         sizes[own], atol[own] = np.minimum(sizes[own], by_entry), self._entry_atol
         # What is no larger than its round-off is zero, and has no digits to lose. A tail has.
-        is_in_a_tail = (self._later > history)[layout.group]
+        is_in_a_tail = (_CREDIT * self.later > history)[layout.group]
         passed = self._passed * (is_in_a_tail | (sizes > NOISE_MARGIN**2 * self._passed))
         excess, errors = layout.peaks(
             passed / (atol + self._asked * sizes), passed / (sizes + TINY)
@@ -177,7 +174,7 @@ class Tolerance:
         )
 
     def _allowed(self, sizes: Array, entries: Array) -> tuple[Array, Array]:
-        of_groups = sizes, self._history, self.foreseen, self._rtols, self._atol, self._has_atol
+        of_groups = sizes, self._history, self.foreseen, self._rtols, self._atol, self.has_atol
         of_entries = self._entries, entries, self._start, self._equivalent, self._entry_atol
         numbers = self._rtol, _GROWTH, EPSILON
         return allowed_errors(self._layout.group, *of_groups, *of_entries, *numbers)
