@@ -126,3 +126,29 @@ def test_violated_constraint_is_found_beside_a_stiff_decay(conductance):
         ebm.solve(model, [0, 1], rtol=1e-4)
     ebm.solve(model, [0, 1], rtol=1e-4, project_start=True)
     assert model.z2 == pytest.approx([0.5 / np.e, 0.5 / np.e, 0], abs=2e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("count", [21, 101, 201])
+def test_round_off_at_an_equilibrium_does_not_hold_the_steps_down(count):
+    """A warm bar rests until it is heated, and its velocity is round-off for half of the run."""
+    domain, _, x = line(50)
+    u, v = function(domain, name="u"), function(domain, name="v")
+    T = function(domain, name="T", values=lambda x: 293.15 + 0 * x[0])
+
+    def half(a, b):
+        return a[u] * b[v] + 0.3 * a[T] * b[u].dx(0)
+
+    heater = ebm.Port(lambda q, phi: q * x * phi[T] * ufl.ds, lambda t: max(t - 1, 0) ** 4)
+    model = ebm.Model(
+        z1=[u, v],
+        z2=T,
+        energy=(u.dx(0) ** 2 + v**2 + (T - 293.15) ** 2) / 2 * dx,
+        j=lambda e, phi: (half(e, phi) - half(phi, e)) * dx,
+        r=lambda e, phi: 0.05 * e[T].dx(0) * phi[T].dx(0) * dx,
+        ports={"heater": heater},
+    )
+    options = {"observe": {"heat": (T + 0.3 * u.dx(0)) * dx}, "callback": lambda s: s.index > 400}
+    solution = ebm.solve(model, np.linspace(0, 2, count), rtol=1e-6, **options)
+    assert solution.t[-1] == 2 and (solution.t < 1).sum() < count / 2 + 20
+    assert np.ptp(solution.observed["heat"]) == pytest.approx(0.2, rel=1e-6)

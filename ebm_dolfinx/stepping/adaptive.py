@@ -239,7 +239,10 @@ class AdaptiveSteps:
         self._growth.follow(x, trial.last_rates, is_state / allowed, noise)
         allowed = tolerance.tightened(allowed, self._growth.fraction)
         floor, cause = 0.0 * allowed, ""
-        if attempt.is_noisy or controller.rejections > 1 or self._is_at_round_off:
+        # At an equilibrium, a field that starts at zero gets nothing but the others' round-off.
+        is_zero = trial.sizes[layout.differential_groups] == 0
+        may_idle = trial.restarted and is_zero.any() and not is_zero.all()
+        if attempt.is_noisy or controller.rejections > 1 or self._is_at_round_off or may_idle:
             floor = NOISE_MARGIN * slab.tau * noise()
             # Or else the next slabs would shrink until their round-off met the tolerance.
             self._is_at_round_off = bool(layout.peaks(is_state * floor / allowed).max() > 1)
@@ -257,8 +260,9 @@ class AdaptiveSteps:
         # From rest there is nothing to decay, and bold steps would blur the small early states.
         may_decay = trial.restarted and slab.operators.losses and trial.sizes.any()
         controller.layer = share if may_decay else None
-        controller.meets_kinks = trial.auditor.projection.has_met_a_kink
-        if controller.meets_kinks and not controller.is_far_below(size):
+        meets_kinks = trial.auditor.projection.has_met_a_kink
+        controller.is_erratic = meets_kinks or self._is_at_round_off
+        if meets_kinks and not controller.is_far_below(size):
             size = min(size, estimate.at_kinks(slab, linear, x, weights))
         if size <= 1 and (spacing := self._spacing_of_samples(size)):
             size = max(size, estimate.missed(slab, linear, x, weights, spacing))

@@ -39,7 +39,7 @@ class Controller:
         rejections: How many slabs in a row were rejected.
         most_up: The most rungs up. It falls with each rejection, and recovers slab by slab. So
             does the aim.
-        meets_kinks: Whether large errors are single events, which say nothing of the next slab.
+        is_erratic: Whether large errors are kinks or round-off, which say nothing of the next slab.
         layer: If the slab may begin with a transient that soon decays, the share of its error that
             is stiff. That hardly falls with the step, and says nothing of later slabs.
         forgone: The slabs that holding the step has cost since it last had the right length.
@@ -52,7 +52,7 @@ class Controller:
     proposal: float = 0.0
     rejections: int = 0
     most_up: int = _MOST_UP
-    meets_kinks: bool = False
+    is_erratic: bool = False
     layer: float | None = None
     forgone: float = 0.0
     last_error: float = 0.0
@@ -93,7 +93,7 @@ class Controller:
             price: What a change costs, in slabs. The step is held until that has cost as much.
         """
         clipped = min(max(error, TINY), 1 / TINY)
-        aim = 1.0 if self.meets_kinks else _AIM * (self.most_up + 1) / (_MOST_UP + 1)
+        aim = 1.0 if self.is_erratic else _AIM * (self.most_up + 1) / (_MOST_UP + 1)
         order = max(1.0, self.order * (1 - (self.layer or 0.0))) if error > 1 else self.order
         rungs = math.floor(math.log(aim / clipped, _RUNG) / order)
         if error > 1:

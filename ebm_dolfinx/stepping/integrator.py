@@ -183,7 +183,9 @@ class Integrator:
         # Fields that grow from nothing show their size only later.
         is_due = final or self._statistics.counts["steps"] % GRACE == 0
         if self.adaptive is not None and is_due:
-            found.append(self.adaptive.tolerance.complaint(self.solver.history, final) or "")
+            found.append(
+                self.adaptive.tolerance.complaint(self.solver.history, patient, final) or ""
+            )
         return [message for message in found if message]
 
     def _accept(self, advance: Advance) -> None:

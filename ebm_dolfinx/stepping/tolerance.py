@@ -74,6 +74,7 @@ class Tolerance:
         is_several = layout.sizes_by_rank.sum(axis=0)[layout.block_of_group] > 1
         self._by_energy = bool((is_separate & is_several & ~self.has_atol).any())
         self.peaks, self._passed = np.zeros((3, layout.size)), np.zeros(layout.size)
+        self._has_been_zero = np.zeros(len(least), bool)
         self._equivalent = np.full(len(self._entries), np.inf)
         self._cause, self._has_complained, self.later = _ROUND_OFF, False, np.zeros(len(least))
 
@@ -82,6 +83,7 @@ class Tolerance:
     ) -> None:
         """Take in a slab's local start, the peaks of that and of the run, and the owned dH/dz."""
         layout, own = self._layout, self._entries
+        self._has_been_zero |= history == 0
         self._start, self._sizes, self._history = np.abs(state[own]), sizes, history
         if np.count_nonzero(self._by_spread):
             # A ripple on a large background may be what decides the run.
@@ -147,7 +149,7 @@ class Tolerance:
         """Note the owned error of an accepted slab, and what but round-off has loosened it."""
         self._passed, self._cause = np.fmax(self._passed, error), cause or self._cause
 
-    def complaint(self, history: Array, final: bool) -> str | None:
+    def complaint(self, history: Array, patient: bool, final: bool) -> str | None:
         """Once, if slabs have left more than was asked of fields that have had these peaks."""
         if self._has_complained:
             return None
@@ -160,6 +162,9 @@ class Tolerance:
         # What is no larger than its round-off is zero, and has no digits to lose. A tail has.
         is_in_a_tail = (_CREDIT * self.later > history)[layout.group]
         passed = self._passed * (is_in_a_tail | (sizes > NOISE_MARGIN**2 * self._passed))
+        if patient and not final:
+            # A field from zero may still be waiting for its input.
+            passed = passed * ~self._has_been_zero[layout.group]
         excess, errors = layout.peaks(
             passed / (atol + self._asked * sizes), passed / (sizes + TINY)
         )
