@@ -6,6 +6,7 @@ long slabs look ahead, and count as rejected ones.
 """
 
 import contextlib
+import logging
 import math
 from collections.abc import Iterator
 
@@ -103,8 +104,9 @@ class Foresight:
         trial = self._trial
         start, history = (trial.t, trial.state, trial.energy), trial.solver.history
         try:
-            with contextlib.suppress(Exception):
-                yield
+            yield
+        except Exception as error:
+            logging.getLogger("ebm_dolfinx").debug("The look ahead has failed: %r", error)
         finally:
             trial.solver.history = history
         trial.start_from(*start)
