@@ -152,3 +152,35 @@ def test_round_off_at_an_equilibrium_does_not_hold_the_steps_down(count):
     solution = ebm.solve(model, np.linspace(0, 2, count), rtol=1e-6, **options)
     assert solution.t[-1] == 2 and (solution.t < 1).sum() < count / 2 + 20
     assert np.ptp(solution.observed["heat"]) == pytest.approx(0.2, rel=1e-6)
+
+
+def test_slab_that_a_diode_makes_hard_is_shortened_at_once():
+    """Newton's method would take dozens of Jacobians on it, and the slab would be rejected."""
+    capacities = np.array([1e-9, 1e-4])
+
+    def currents(volts):
+        diode = 1e-12 * np.expm1(min((volts[0] - volts[1]) / 0.026, 80))
+        return np.array([volts[0] / 10 + diode, volts[1] / 1e3 - diode])
+
+    def source(t):
+        return np.sin(314 * t)
+
+    def slope(t, volts):
+        return (np.array([source(t), 0]) - currents(volts)) / capacities
+
+    options = {"method": "Radau", "rtol": 1e-8, "atol": 1e-10, "max_step": 1e-3}
+    exact = scipy.integrate.solve_ivp(slope, [0, 0.1], [0, 0], **options).y[1, -1]
+    jacobians = tries = 0
+    for rtol in 1e-2, 3e-3, 1e-3, 3e-4:
+        model = ebm.MatrixModel(
+            z2=[0.0, 0.0],
+            energy=np.diag(1 / capacities),
+            r=lambda z, e: currents(e),
+            ports={"mains": ebm.Port([1, 0], source)},
+        )
+        stats = ebm.solve(model, [0, 0.1], rtol=rtol).stats
+        # The errors of five periods add up.
+        assert model.z2[1] / capacities[1] == pytest.approx(exact, rel=5 * rtol)
+        jacobians += stats["jacobians"]
+        tries += stats["steps"] + stats["rejected_steps"]
+    assert jacobians < 3 * tries

@@ -48,6 +48,7 @@ class Attempt:
         repeats: Whether the slab was just solved, so that it says nothing of the Jacobian's age.
         verifies: Whether to take a new Jacobian and no short cut.
         may_give_up: Whether to fail if a new, costly factorisation does not help.
+        shuns_newton: Whether it then also fails where cheap ones do not help.
         left: The error of x, if the iteration has stalled above what is `allowed`.
         is_noisy: Whether round-off, not the tolerance, limited the solve.
         needed_newton: Whether the chord method failed.
@@ -60,6 +61,7 @@ class Attempt:
     repeats: bool = False
     verifies: bool = False
     may_give_up: bool = False
+    shuns_newton: bool = False
 
     left: Array | None = None
     is_noisy: bool = False
@@ -209,6 +211,8 @@ class SlabSolver:
             norm.scales.noise = None if fresh else known
             fresh, self._residual_noise[:] = True, 0.0 if fresh else known_residual
             self._renew(start.x)
+        if attempt.may_give_up and attempt.shuns_newton:
+            raise SlabFailure("the iteration is too slow")
         # Newton's method leaves a factorisation that may not suit the next slab.
         self._renewal.discard()
         attempt.needed_newton = True

@@ -88,7 +88,7 @@ class AdaptiveSteps:
         self._damping, self._pace, self._crawl = damping, Pace(), Crawl()
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
         self.duration = self._looked_at = 0.0
-        self._events, self._is_at_round_off = None, False
+        self._events, self._is_at_round_off, self._needed_newton = None, False, False
         self.foresight = Foresight(trial, tolerance)
         if isinstance(trial.slab, BoundedSlab):
             self._events = Events(trial, trial.slab, tolerance.relative)
@@ -111,6 +111,7 @@ class AdaptiveSteps:
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._looked_at,
             "at_round_off": self._is_at_round_off,
+            "needed_newton": self._needed_newton,
             "marks": self.foresight.marks,
             "later": self.tolerance.later.tolist(),
             "crawl": dataclasses.astuple(self._crawl),
@@ -124,6 +125,7 @@ class AdaptiveSteps:
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._looked_at = memory.get("looked_at", 0.0)
         self._is_at_round_off = memory.get("at_round_off", False)
+        self._needed_newton = memory.get("needed_newton", False)
         self.foresight.marks = memory.get("marks", [])
         self.tolerance.later = self.tolerance.later + memory.get("later", 0.0)
         self._crawl = Crawl(*memory.get("crawl", ()))
@@ -155,6 +157,7 @@ class AdaptiveSteps:
                 motion = advance.tau * trial.slab.layout.weighted_peak(advance.x[0], error.weights)
                 self._pace.note(advance.tau, t - trial.origin, end - t, motion, rejections, hard)
                 self._crawl.note(advance.tau, self.duration)
+                self._needed_newton = attempt.needed_newton
                 return advance
             rejections += 1
             trial.slab.statistics.counts["rejected_steps"] += 1
@@ -201,7 +204,11 @@ class AdaptiveSteps:
         if damping is not None:
             trial.damp(float(damping.kind != Kind.NONE), damping.kind == Kind.FLOWS)
         allowed = tolerance.for_iteration(tau, self._growth.fraction)
-        x, attempt = trial.solve(t_end, allowed, self._spacing, controller.may_shorten(tau))
+        # A shorter slab costs less than Newton's method, unless that is needed at any length.
+        shuns_newton = not (controller.rejections or self._needed_newton)
+        x, attempt = trial.solve(
+            t_end, allowed, self._spacing, controller.may_shorten(tau), shuns_newton
+        )
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
             error = self._with_waves(error) if is_leap else error

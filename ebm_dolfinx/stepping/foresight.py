@@ -95,7 +95,7 @@ class Foresight:
         slab.statistics.counts["rejected_steps"] += 1
         allowed = self._tolerance.for_iteration(t_end - t, 1.0)._replace(share=_ROUGH)
         trial.start_from(t, state, trial.energy)
-        x, _ = trial.solve(t_end, allowed, may_give_up=True)
+        x, _ = trial.solve(t_end, allowed, may_give_up=True, shuns_newton=True)
         return slab.end_state(slab.layout.with_ghosts(x))
 
     @contextlib.contextmanager

@@ -99,11 +99,13 @@ class Trial:
         allowed: Allowed | None = None,
         spacing: float = math.inf,
         may_give_up: bool = False,
+        shuns_newton: bool = False,
     ) -> tuple[Array, Attempt]:
         """The slab up to `t_end`, or `SlabFailure`. See `Attempt` and `fit_data`."""
         self._begin(t_end, spacing)
         self._allowed = allowed
         attempt = Attempt(self._guesses(), allowed, self._balance, may_give_up=may_give_up)
+        attempt.shuns_newton = shuns_newton
         return self.solver.solve(attempt), attempt
 
     def guess_from(self, x: Array) -> None:
