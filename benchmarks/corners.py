@@ -172,6 +172,55 @@ def source():
     return ebm.MatrixModel(z2=[0, 0], z3=[0], energy=np.eye(2), j=j, r=r, ports=ports), [0, 4], {}
 
 
+def pulse():
+    """A membrane at rest, struck by a Gaussian pulse that begins at 1e-11 of its peak."""
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)
+    u, v = (family_models.field(square, name, "P", 1) for name in "uv")
+    x = ufl.SpatialCoordinate(square)
+    spot = ufl.exp(-200 * ((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2))
+    stick = ebm.Port(lambda f, phi: f * spot * phi[u] * dx, lambda t: np.exp(-25 * (t - 1) ** 2))
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(inner(grad(u), grad(u)) + v**2) / 2 * dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
+        ports={"stick": stick},
+    )
+    return model, np.linspace(0, 2, 11), {}
+
+
+def front():
+    """A solute that diffuses for long before it reaches the zone where it binds."""
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 100)
+    c, b = (family_models.field(line, name, "P", 1) for name in ("free", "bound"))
+    c.interpolate(lambda x: np.exp(-100 * x[0] ** 2))
+    rate = ufl.conditional(ufl.SpatialCoordinate(line)[0] > 0.8, 10.0, 0.0)
+
+    def r(e, phi):
+        return (rate * (e[c] - e[b]) * (phi[c] - phi[b]) + 0.1 * e[c].dx(0) * phi[c].dx(0)) * dx
+
+    return ebm.Model(z2=[c, b], energy=(c**2 + b**2) / 2 * dx, r=r), [0, 2], {}
+
+
+def support():
+    """A viscous string that follows its moving end."""
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 64)
+    u, v = (family_models.field(line, name, "P", 1) for name in "uv")
+    t, end = fem.Constant(line, 0.0), mesh.locate_entities_boundary(line, 0, lambda x: x[0] < 0.5)
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(u.dx(0) ** 2 + v**2) / 2 * dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
+        r=lambda e, phi: 0.3 * e[u].dx(0) * phi[u].dx(0) * dx,
+        bcs={u: ebm.Dirichlet(ufl.sin(2 * t) ** 3, end)},
+        t=t,
+    )
+    return model, [0, 4], {}
+
+
+def curl_multigrid():
+    return family_models.maxwell(5).model, [0, 0.5], {"iterative": True}
+
+
 def multigrid():
     return *of_demo("cahn_hilliard")[:2], {"iterative": True}
 
@@ -211,7 +260,8 @@ def measure(name, model, span, options):
 
 
 if __name__ == "__main__":
-    cases = beam, sampled_beam, trap, drop, wall, consolidation, swing, source, multigrid
+    cases = beam, sampled_beam, trap, drop, wall, consolidation, swing, source
+    cases += pulse, front, support, multigrid, curl_multigrid
     own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))
