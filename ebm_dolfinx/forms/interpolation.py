@@ -7,7 +7,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 from ufl.algorithms import extract_type
 
 from ebm_dolfinx._errors import EBMError
@@ -81,10 +81,19 @@ class _Interpolant:
         if not now or now != self._seen:
             if len(self._cells):
                 self._copies.update()
-                source = self._expression or (lambda x: self._at(x, t))
-                self._target.interpolate(source, self._cells)
+                self._interpolate(t)
             self._seen, self._values = now, self._target.x.array[self._dofs]
         return np.array(self._values)
+
+    def _interpolate(self, t: float) -> None:
+        """`Function.interpolate` builds a dispatcher at each call, which takes most of its time."""
+        target, space, cells = self._target._cpp_object, self._target.function_space, self._cells
+        if self._expression is not None:
+            target.interpolate_expr(self._expression._cpp_object, cells, None)
+            return
+        element, geometry = space.element._cpp_object, space.mesh.geometry._cpp_object
+        x = cpp.fem.interpolation_coords(element, geometry, cells)
+        target.interpolate_f(np.asarray(self._at(x, t), float), cells)
 
     def _at(self, x: Array, t: float) -> Array:
         """The Python function's values, with a row for each component."""
