@@ -111,9 +111,14 @@ def panels(k: int, gap: float, size: int) -> Iterator[Rule]:
     rule = gauss(k, k + 1)
     count, together = max(1, math.ceil(np.diff(rule.nodes).max() / gap)), _FEW // size + 1
     for first in range(0, count, together):
-        starts = np.arange(first, min(first + together, count))
-        nodes, weights = np.add.outer(starts, rule.nodes), np.tile(rule.weights, len(starts))
-        yield rule if count == 1 else rule_at(k, nodes.ravel() / count, weights / count)
+        yield rule if count == 1 else _panels(k, count, first, min(first + together, count))
+
+
+@functools.lru_cache(maxsize=256)
+def _panels(k: int, count: int, first: int, end: int) -> Rule:
+    rule, starts = gauss(k, k + 1), np.arange(first, end)
+    nodes, weights = np.add.outer(starts, rule.nodes), np.tile(rule.weights, len(starts))
+    return rule_at(k, nodes.ravel() / count, weights / count)
 
 
 @functools.cache

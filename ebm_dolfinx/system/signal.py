@@ -1,5 +1,6 @@
 """Inputs that are Python functions of time."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 
-from ebm_dolfinx._compiled.vectors import combined, is_finite, tabulated
+from ebm_dolfinx._compiled.vectors import combined, csr_product, is_finite, tabulated
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import shared_errors
-from ebm_dolfinx._types import Array, Matrix
+from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.system.protocol import Points, Slope
 
 
@@ -105,7 +107,14 @@ class SignalTerm:
 
     def values(self, points: Points) -> Array:
         inputs, columns = self.signal(points.times), self.columns
-        return combined(inputs, columns) if isinstance(columns, np.ndarray) else inputs @ columns
+        if isinstance(columns, np.ndarray):
+            return combined(inputs, columns)
+        return csr_product(*self._by_rows, inputs)
 
     def slopes(self, points: Points) -> list[Slope]:
         return []
+
+    @functools.cached_property
+    def _by_rows(self) -> tuple[Indices, Indices, Array]:
+        g = sp.csr_array(self.columns.T)
+        return g.indptr.astype(np.int32), g.indices.astype(np.int32), g.data
