@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import cffi
+import numpy as np
 
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._toolchain import jit_settings, native_flags, shared_library
@@ -16,7 +17,7 @@ from ebm_dolfinx._toolchain import jit_settings, native_flags, shared_library
 _FLAGS = ("-O3", "-ffp-contract=fast", "-w")
 #: Maxima and complex products vectorise only if NaN is ruled out, so callers pass finite matrices.
 _FINITE = ("-ffinite-math-only", "-fno-signed-zeros")
-_C_TYPES = {"i4": "int[]", "i8": "int64_t[]", "f8": "double[]"}
+_C_TYPES = {np.dtype("i4"): "int[]", np.dtype("i8"): "int64_t[]", np.dtype("f8"): "double[]"}
 
 
 class Library(NamedTuple):
@@ -25,7 +26,7 @@ class Library(NamedTuple):
 
     def pointer(self, array: Any) -> Any:
         """To a contiguous array, which it keeps alive."""
-        return self.ffi.from_buffer(_C_TYPES.get(array.dtype.str[1:], "char[]"), array)
+        return self.ffi.from_buffer(_C_TYPES.get(array.dtype, "char[]"), array)
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Calls a C function, with pointers in place of arrays."""

@@ -14,7 +14,7 @@ from ebm_dolfinx.linear.splitting import second_pass, split
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import Piece
-from ebm_dolfinx.slab.sparse import Pattern, product, submatrix
+from ebm_dolfinx.slab.sparse import Pattern, pasted, product, submatrix
 from ebm_dolfinx.system.layout import Block, Layout, shared_block
 
 pytestmark = pytest.mark.three_ranks
@@ -296,6 +296,19 @@ def test_block_holds_the_entries_of_its_rows_and_columns(height, width, factor):
     rows, columns = (np.sort(rng.permutation(30)[:count]) for count in (height, width))
     block = submatrix(sp.csr_array(dense), rows, columns)
     assert np.array_equal(block.toarray(), dense[np.ix_(rows, columns)])
+
+
+@pytest.mark.parametrize("factor", [1.0, 1 - 2j])
+@pytest.mark.parametrize("cuts", [(0, 30), (7, 7), (4, 19)])
+def test_pasted_blocks_give_the_matrix_without_its_stored_zeros(cuts, factor):
+    rng = np.random.default_rng(cuts)
+    matrix = sp.csr_array(factor * rng.normal(size=(30, 30)) * (rng.random((30, 30)) < 0.3))
+    matrix.data[::5] = 0.0
+    parts = np.split(rng.permutation(30), cuts)
+    blocks = [(i, j, submatrix(matrix, i, j)) for i in parts for j in parts]
+    found = pasted(matrix.shape, blocks, matrix.dtype)
+    assert np.array_equal(found.toarray(), matrix.toarray())
+    assert found.nnz == np.count_nonzero(matrix.data) < matrix.nnz
 
 
 @pytest.mark.parametrize("damping", [0.0, 0.3, 1.0])

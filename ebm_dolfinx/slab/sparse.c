@@ -2,6 +2,7 @@
 
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* interface */
 void count_rows(int count, const int *rows, const int *columns, const int *row_of,
@@ -15,6 +16,9 @@ void add_complex_at(int count, const int *slots, const void *values, void *sums)
 void cut_block(int count, const int64_t *rows, const int *start, const int *columns,
                const void *values, int parts, const int *column_of, int *new_start,
                int *new_columns, void *new_values);
+void paste_block(int count, const int64_t *rows, const int *start, const int *columns,
+                 const void *values, int parts, const int64_t *column_of, int *next,
+                 int *new_columns, void *new_values);
 /* interface */
 
 /* Up to this length a row is sorted by insertion, which gains from the order that it mostly has. */
@@ -86,4 +90,17 @@ void cut_block(int count, const int64_t *rows, const int *start, const int *colu
       else ((double _Complex *)new_values)[total] = ((const double _Complex *)values)[e];
       new_columns[total++] = column_of[columns[e]];
     }
+}
+
+/* The reverse: each row is appended to one of a larger matrix, whose `next` place is free. */
+void paste_block(int count, const int64_t *rows, const int *start, const int *columns,
+                 const void *values, int parts, const int64_t *column_of, int *next,
+                 int *new_columns, void *new_values) {
+  const int64_t bytes = parts * sizeof(double);
+  for (int i = 0; i < count; i++) {
+    const int from = start[i], length = start[i + 1] - from, to = next[rows[i]];
+    for (int e = 0; e < length; e++) new_columns[to + e] = column_of[columns[from + e]];
+    memcpy((char *)new_values + bytes * to, (const char *)values + bytes * from, bytes * length);
+    next[rows[i]] += length;
+  }
 }

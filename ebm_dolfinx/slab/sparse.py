@@ -1,5 +1,6 @@
 """Sparse matrices that are filled again and again, and their products with several vectors."""
 
+import copy
 import operator
 from collections.abc import Sequence
 from pathlib import Path
@@ -38,8 +39,14 @@ def magnitudes(matrix: Matrix, vector: Array) -> Array:
     """The sum of the magnitudes of the terms in each row of a product."""
     if isinstance(matrix, np.ndarray) or matrix.format not in ("csr", "csc"):
         return np.asarray(abs(matrix) @ np.abs(vector))
-    entries = np.abs(matrix.data), matrix.indices, matrix.indptr
-    return np.asarray(type(matrix)(entries, matrix.shape) @ np.abs(vector))
+    return np.asarray(with_values(matrix, np.abs(matrix.data)) @ np.abs(vector))
+
+
+def with_values(matrix: Matrix, values: Any) -> Matrix:
+    """It shares the pattern, which SciPy's constructor would check again."""
+    other = copy.copy(matrix)
+    other.data = values
+    return other
 
 
 def submatrix(matrix: Matrix, rows: Indices, columns: Indices) -> Matrix:
@@ -57,6 +64,32 @@ def submatrix(matrix: Matrix, rows: Indices, columns: Indices) -> Matrix:
     for array in places, values:
         array.resize(start[-1], refcheck=False)
     return sp.csr_array((values, places, start), (len(rows), len(columns)))
+
+
+def pasted(
+    shape: tuple[int, int], blocks: Sequence[tuple[Indices, Indices, Matrix]], dtype: Any
+) -> Matrix:
+    """The reverse, from the rows, the columns and the matrix of blocks that do not overlap.
+
+    Zeros are left out. It needs `kernels()`.
+    """
+    native, start = kernels(), np.zeros(shape[0] + 1, np.int32)
+    assert native is not None
+    for rows, _, block in blocks:
+        start[1:][rows] += np.diff(block.indptr)
+    np.cumsum(start, out=start)
+    ends, places, values = (
+        start[:-1].copy(),
+        np.empty(start[-1], np.int32),
+        np.empty(start[-1], dtype),
+    )
+    for rows, columns, block in blocks:
+        indices = (np.asarray(array, np.int32) for array in (block.indptr, block.indices))
+        given = *indices, np.ascontiguousarray(block.data, dtype), 1 + (values.dtype == complex)
+        native.call("paste_block", len(rows), rows, *given, columns, ends, places, values)
+    matrix = sp.csr_array((values, places, start), shape)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def are_equal(first: Sequence[Indices], second: Sequence[Indices]) -> bool:
@@ -78,28 +111,27 @@ class Pattern:
     def __init__(self, size: int, lists: Sequence[Sequence[Indices]]):
         native = kernels()
         assert native is not None
-        self._native, self._size = native, size
+        self._native = native
         lists = [[np.ascontiguousarray(array, np.int32) for array in each] for each in lists]
         self._slots = [np.empty(len(each[0]), np.int32) for each in lists]
-        lengths, self._start = np.zeros(size, np.int32), np.empty(size + 1, np.int32)
+        lengths, start = np.zeros(size, np.int32), np.empty(size + 1, np.int32)
         for each in lists:
             native.call("count_rows", len(each[0]), *each, lengths)
         ends = np.cumsum(lengths, dtype=np.int32) - lengths
         by_row, merged = (np.empty(lengths.sum(), np.int32) for _ in range(2))
         for each, slots in zip(lists, self._slots):
             native.call("fill_rows", len(slots), *each, ends, by_row, slots)
-        native.call("merge", size, ends, by_row, self._start, merged, np.full(size, -1, np.int32))
-        merged.resize(self._start[-1], refcheck=False)
-        self._columns = merged
+        native.call("merge", size, ends, by_row, start, merged, np.full(size, -1, np.int32))
+        merged.resize(start[-1], refcheck=False)
+        self._empty = sp.csr_array((size, size))
+        self._empty.indices, self._empty.indptr = merged, start
         for slots in self._slots:
-            native.call("find_slots", len(slots), slots, by_row, len(self._columns))
+            native.call("find_slots", len(slots), slots, by_row, len(merged))
 
     def filled(self, values: Sequence[Any], dtype: type = float) -> Matrix:
         """The sum of the lists, with these values. All such matrices share their index arrays."""
-        sums: Any = np.zeros(len(self._columns) + 1, dtype)
+        sums: Any = np.zeros(len(self._empty.indices) + 1, dtype)
         add = "add_complex_at" if dtype is complex else "add_at"
         for slots, part in zip(self._slots, values, strict=True):
             self._native.call(add, len(slots), slots, np.ascontiguousarray(part, dtype), sums)
-        matrix = sp.csr_array((self._size, self._size), dtype=dtype)
-        matrix.data, matrix.indices, matrix.indptr = sums[:-1], self._columns, self._start
-        return matrix
+        return with_values(self._empty, sums[:-1])

@@ -130,7 +130,8 @@ class Layout:
 
     def indices(self, block: int) -> Indices:
         """Positions of a block's owned and ghost unknowns, in the block's own order."""
-        return np.r_[self.owned[block], self.ghosted[block]]
+        parts = self.owned[block], self.ghosted[block]
+        return np.concatenate([np.arange(part.start, part.stop) for part in parts])
 
     def mask(self, *kinds: Kind) -> Indices:
         """Which local unknowns belong to blocks of these kinds."""

@@ -11,7 +11,7 @@ from ebm_dolfinx._types import Matrix
 from ebm_dolfinx.linear.direct.scaling import coupled_blocks
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
-from ebm_dolfinx.slab.sparse import submatrix
+from ebm_dolfinx.slab.sparse import pasted, submatrix
 
 
 class Blocks:
@@ -60,25 +60,18 @@ class Blocks:
             rest._known |= {(place, j): kernels.indexed(block) for j, block in own.items()}
         return rest
 
-    def row(self, row: int, parts: Mapping[int, Matrix]) -> Matrix:
+    def row(self, parts: Mapping[int, Matrix]) -> Matrix:
         """These blocks side by side, in the layout's columns."""
-        layout = self._layout
-        joined = sp.csr_array((len(layout.indices(row)), layout.local_size))
-        for column, part in parts.items():
-            columns = layout.indices(column).astype(np.int32)[part.indices]
-            joined = joined + sp.csr_array((part.data, columns, part.indptr), joined.shape)
-        return kernels.indexed(joined)
+        rows = np.arange(next(iter(parts.values())).shape[0])
+        placed = [(rows, self._layout.indices(j), part) for j, part in parts.items()]
+        return pasted((len(rows), self._layout.local_size), placed, self._matrix.dtype)
 
     def column(self, parts: Mapping[int, Matrix], width: int) -> Matrix:
         """These blocks on top of each other, in the layout's rows."""
-        rows = [self._layout.indices(i) for i in range(len(self.coupled))]
-        all_parts = [parts.get(i, sp.csr_array((len(own), width))) for i, own in enumerate(rows)]
-        joined = sp.vstack(all_parts, "csr", self._matrix.dtype)
-        if self._layout.local_size > self._layout.size:
-            joined = joined[np.argsort(np.concatenate(rows))]
-        return kernels.indexed(joined)
+        placed = [(self._layout.indices(i), np.arange(width), part) for i, part in parts.items()]
+        return pasted((self._layout.local_size, width), placed, self._matrix.dtype)
 
     def joined(self) -> Matrix:
-        blocks = range(len(self.coupled))
-        rows = {i: self.row(i, {j: self[i, j] for j in self.held_by(i)}) for i in blocks}
-        return self.column(rows, self._layout.local_size)
+        at, pairs = self._layout.indices, np.argwhere(self.coupled).tolist()
+        placed = [(at(i), at(j), self[i, j]) for i, j in pairs]
+        return pasted(self._matrix.shape, placed, self._matrix.dtype)

@@ -75,7 +75,7 @@ class Elimination:
         if len(self._ratios) < len(self._others):
             self._ratios = {}
             owned = layout.blocks[self.column].size
-            self._lifts = kernels.indexed(blocks.row(self.row, lifts)[:owned])
+            self._lifts = kernels.indexed(blocks.row(lifts)[:owned])
         self._couple(blocks, mass, active)
         return reduced
 

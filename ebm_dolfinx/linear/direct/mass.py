@@ -19,7 +19,7 @@ from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
 from ebm_dolfinx.linear.frontal.factors import Work
 from ebm_dolfinx.linear.parts import part_of
-from ebm_dolfinx.slab.sparse import product
+from ebm_dolfinx.slab.sparse import magnitudes, product
 from ebm_dolfinx.system.layout import Layout
 
 #: Two assemblies of one form differ by less than this share of a row.
@@ -39,8 +39,7 @@ _SOLVED = 32 * EPSILON
 def multiple(comm: MPI.Comm, matrix: Matrix, probe: Any, image: Any) -> Any:
     """The c with matrix @ probe = c image on all ranks, or None. Collective."""
     own = matrix @ probe
-    sizes = sp.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-    sizes = sizes @ np.ones(len(probe))
+    sizes = magnitudes(matrix, np.ones(len(probe)))
     with np.errstate(all="ignore"):
         # Each row counts alike, whatever its unit.
         a, b = (np.where(sizes > 0, vector / sizes, 0.0) for vector in (image, own))

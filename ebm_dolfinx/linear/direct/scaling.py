@@ -1,5 +1,6 @@
 """Scales that make pivots comparable, and the matrix symmetric where signs can."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from ebm_dolfinx.linear.units import Scales, power_of_two
 
 #: Assembly leaves a symmetric form asymmetric by less than this share of a row.
 _ROUND_OFF = 1e-14
+#: A run meets only a few patterns of blocks, so what follows from each is kept.
+_PATTERNS = 32
 
 
 class Survey(NamedTuple):
@@ -35,17 +38,25 @@ class Survey(NamedTuple):
 
     def undetermined(self, rows: Indices, columns: Indices) -> Indices:
         """The groups with more unknowns than equations to go round, given how many each has."""
-        count, is_block = len(self.sizes), self.sizes != 0
-        if (is_block.diagonal() | (columns == 0)).all() and (rows == columns).all():
-            return np.zeros(count, bool)
-        # A flow from a source through columns and rows to a sink matches as many as can be.
-        capacity = np.zeros((2 * count + 2,) * 2, np.int32)
-        capacity[-2, :count], capacity[count:-2, -1] = columns, rows
-        capacity[:count, count:-2] = is_block.T * (columns[:, None] + 1)
-        flow = csgraph.maximum_flow(sp.csr_array(capacity), 2 * count, 2 * count + 1).flow
-        spare = sp.csr_array(capacity - flow.toarray() > 0)
-        reached = csgraph.breadth_first_order(spare, 2 * count, return_predecessors=False)
-        return np.isin(np.arange(count), reached) & (columns > 0)
+        counts = (tuple(each.tolist()) for each in (rows, columns))
+        return _unmatched((self.sizes != 0).tobytes(), *counts)
+
+
+@functools.lru_cache(maxsize=_PATTERNS)
+def _unmatched(pattern: bytes, *counts: tuple[float, ...]) -> Indices:
+    rows, columns = np.array(counts)
+    count = len(rows)
+    is_block = np.frombuffer(pattern, bool).reshape(count, count)
+    if (is_block.diagonal() | (columns == 0)).all() and (rows == columns).all():
+        return np.zeros(count, bool)
+    # A flow from a source through columns and rows to a sink matches as many as can be.
+    capacity = np.zeros((2 * count + 2,) * 2, np.int32)
+    capacity[-2, :count], capacity[count:-2, -1] = columns, rows
+    capacity[:count, count:-2] = is_block.T * (columns[:, None] + 1)
+    flow = csgraph.maximum_flow(sp.csr_array(capacity), 2 * count, 2 * count + 1).flow
+    spare = sp.csr_array(capacity - flow.toarray() > 0)
+    reached = csgraph.breadth_first_order(spare, 2 * count, return_predecessors=False)
+    return np.isin(np.arange(count), reached) & (columns > 0)
 
 
 def survey(matrix: Matrix, unknowns: Unknowns) -> Survey:
@@ -54,13 +65,14 @@ def survey(matrix: Matrix, unknowns: Unknowns) -> Survey:
     sums = np.zeros((2 * count + 1, count))
     _call("sum_blocks", matrix, unknowns.groups, unknowns.probe, count, sums)
     sums[-1] = np.bincount(unknowns.groups[0, unknowns.owned], minlength=count)
-    sizes, products, (members,) = np.split(total(unknowns.layout.comm, sums), [count, 2 * count])
-    sizes, units, entries = sizes / np.maximum(members, 1)[:, None], unknowns.units, None
+    sums, units, entries = total(unknowns.layout.comm, sums), unknowns.units, None
+    sizes, products = sums[:count] / np.maximum(sums[-1], 1)[:, None], sums[count:-1]
     if units.has_entries:
         rows, columns = unknowns.labels
         labels = np.repeat(rows, np.diff(matrix.indptr)), columns[matrix.indices]
         entries = sp.coo_array((abs(matrix.data), labels), (len(units.groups),) * 2)
-    return Survey(sizes, _signs(np.nan_to_num(products)), units.scales(sizes, entries))
+    signs = (products > 0).astype(np.int8) - (products < 0)
+    return Survey(sizes, _signs((signs * signs.T).tobytes(), count), units.scales(sizes, entries))
 
 
 def coupled_blocks(matrix: Matrix, unknowns: Unknowns) -> Indices:
@@ -99,10 +111,10 @@ def _call(name: str, matrix: Matrix, *arguments: Any) -> None:
     kernels.numeric(kernels.kind_of(matrix)).call(name, matrix.shape[0], *arrays, *arguments)
 
 
-def _signs(products: Array) -> Array:
+@functools.lru_cache(maxsize=_PATTERNS)
+def _signs(pattern: bytes, count: int) -> Array:
     """r couples two fields symmetrically and j skewly, so signs are the only scales to look for."""
-    relative = np.sign(products) * np.sign(products.T)
-    signs = np.zeros(len(products))
+    relative, signs = np.frombuffer(pattern, np.int8).reshape(count, count), np.zeros(count)
     while not signs.all():
         links: Indices = np.argwhere(np.outer(signs, signs == 0) * relative)
         if len(links):

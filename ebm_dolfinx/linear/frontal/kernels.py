@@ -13,26 +13,26 @@ from ebm_dolfinx._native import Library, library
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx.slab import sparse
 
-_FOLDER = Path(__file__).parent
+_NUMERIC, _SYMBOLIC = (Path(__file__).with_name(name) for name in ("numeric.c", "symbolic.c"))
 #: By the letter that BLAS has for the type of the factors.
 _DEFINES = {"d": (), "s": ("-DSINGLE",), "z": ("-DCOMPLEX",)}
 
 
 def are_available(comm: MPI.Comm, kinds: str, entries: int) -> bool:
     """Whether all ranks have the code for these types, and for so many entries. Collective."""
-    built = [library(_FOLDER / "numeric.c", *_DEFINES[kind]) for kind in kinds]
-    built += [library(_FOLDER / "symbolic.c"), sparse.kernels(entries)]
+    built = [library(_NUMERIC, *_DEFINES[kind]) for kind in kinds]
+    built += [library(_SYMBOLIC), sparse.kernels(entries)]
     return not anywhere(comm, None in built)
 
 
 def symbolic() -> Library:
-    native = library(_FOLDER / "symbolic.c")
+    native = library(_SYMBOLIC)
     assert native is not None
     return native
 
 
 def numeric(kind: str) -> Library:
-    native = library(_FOLDER / "numeric.c", *_DEFINES[kind])
+    native = library(_NUMERIC, *_DEFINES[kind])
     assert native is not None
     return native
 
