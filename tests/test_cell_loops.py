@@ -12,7 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem, jit, mesh
 from helpers import dealt
-from ufl import conditional, dx, grad, inner
+from ufl import conditional, dot, dx, grad, inner
 
 import ebm_dolfinx as ebm
 from ebm_dolfinx import _toolchain as toolchain
@@ -213,7 +213,33 @@ def test_both_loops_agree_with_dolfinx(case, lanes, monkeypatch):
     lanes.clear()
     lower_thresholds(monkeypatch)
     bench.compare()
-    assert min(lanes) > 1
+    assert (max if case is everywhere_and_on_facets else min)(lanes) > 1
+
+
+@pytest.mark.parallel
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron", "hexahedron"])
+def test_facets_agree_with_dolfinx(cell, lanes, monkeypatch):
+    """The two sides of a facet enter unequally, and each has its own order of the points."""
+    lower_thresholds(monkeypatch)
+    ghosts = {"ghost_mode": mesh.GhostMode.shared_facet}
+    if cell == "interval":
+        domain = mesh.create_unit_interval(WORLD, 2, **ghosts)
+    elif cell == "triangle":
+        domain = mesh.create_unit_square(WORLD, 3, 2, **ghosts)
+    else:
+        domain = mesh.create_unit_cube(WORLD, 2, 2, 1, getattr(CELLS, cell), **ghosts)
+    bench = Bench(domain, ("DG", 1, (2,)), ("Lagrange", 2))
+    u, p, n, last = bench.u, bench.p, ufl.FacetNormal(domain), domain.topology.dim - 1
+    left = mesh.locate_entities_boundary(domain, last, lambda x: x[0] < 0.5)
+    part = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, last, left, 7))
+    outer = bench.t * p * n[0] * inner(u, u) * u[0] * part(7, degree=2)
+    inside = u("+")[0] ** 2 * bench.rate("-")[1] * u("-")[0] * dot(grad(p), n)("-")
+    for form, ranks in (outer, (0, 1, 2)), (outer + inside * ufl.dS(degree=2), (0, 1)):
+        lanes.clear()
+        bench.compile(form, ranks).compare()
+        assert len(lanes) >= len(bench.forms) and set(lanes) == {1}
+    assert WORLD.allreduce(np.abs(bench.ours(bench.forms[1])).sum()) > 0
 
 
 @pytest.mark.parallel

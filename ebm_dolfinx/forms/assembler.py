@@ -55,7 +55,7 @@ class Assembler:
     """Assembles a compiled form whose rows are a block, or a functional if `row` is None.
 
     DOLFINx would pack the coefficients and walk the mesh once for each point, which costs more
-    than a low-order kernel. It is left the facets and submeshes.
+    than a low-order kernel. It is left what `fits_a_loop` refuses.
     """
 
     def __init__(self, form: CompiledForm, row: int | None, workspace: Workspace, loops: Loops):

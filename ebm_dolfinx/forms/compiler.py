@@ -160,7 +160,7 @@ class Compiler:
 def _pieces(form: ufl.Form) -> list[ufl.Form]:
     """DOLFINx takes one mesh, and one set of tags for each kind of integral, in a form.
 
-    Cell integrals are kept apart too, since they have a faster assembler. So are quadrature rules:
+    Cell integrals are kept apart too, since they run in vector lanes. So are quadrature rules:
     in one kernel, FFCx lets the values at a rule's only point stand for those of the other rules.
     """
     tags_seen: dict[Any, list[int]] = defaultdict(list)

@@ -78,15 +78,26 @@ class Entities:
 
     def geometry(self) -> tuple[Array, Indices, Indices]:
         """The coordinates, facet numbers and facet permutations, a row for each entity."""
+        geometry = self._mesh.geometry
+        coordinates = geometry.x[self.rows_of(geometry.dofmaps[0])]
+        return coordinates.reshape(len(self), 3 * coordinates.shape[1]), *self.sides()
+
+    def rows_of(self, dofmap: Indices) -> Indices:
+        """A row for each entity, with the nodes of one side after those of the other."""
+        return dofmap[self.cells].reshape(len(self), self.cells.shape[1] * dofmap.shape[1])
+
+    def sides(self) -> tuple[Indices, Indices]:
+        """The facet numbers and facet permutations, two for each entity. Collective."""
         mesh, (count, sides) = self._mesh, self.cells.shape
-        coordinates = mesh.geometry.x[mesh.geometry.dofmaps[0][self.cells]]
         facets, permutations = np.zeros((count, 2), np.intc), np.zeros((count, 2), np.uint8)
         facets[:, :sides] = self.facets
-        if self._is_oriented and self._kind != _KINDS.cell and count:
-            per_cell = len(basix.topology(mesh.basix_cell())[-2])
-            table = mesh.topology.get_facet_permutations().reshape(-1, per_cell)
-            permutations[:, :sides] = table[self.cells, self.facets]
-        return coordinates.reshape(count, np.prod(coordinates.shape[1:])), facets, permutations
+        if self._is_oriented and self._kind != _KINDS.cell:
+            mesh.topology.create_entity_permutations()
+            if count:
+                per_cell = len(basix.topology(mesh.basix_cell())[-2])
+                table = mesh.topology.get_facet_permutations().reshape(-1, per_cell)
+                permutations[:, :sides] = table[self.cells, self.facets]
+        return facets, permutations
 
     def restrict(self, space: fem.FunctionSpace, vectors: Array) -> Array:
         """Function arrays, one a row, as the kernel reads them: (entity, dof, row)."""

@@ -45,9 +45,11 @@ typedef struct {
 void sample(const fused *f, const double *state, const double *effort, int size, double *result,
             int result_size);
 
-/* Adds a cell integral to fields[1]. fields[0] is the geometry; the coefficients follow. */
+/* Adds an integral to fields[1]. fields[0] is the geometry; the coefficients follow. `cells` are
+   rows of their dofmaps. For facets, each has two numbers and two permutations. */
 void assemble(uintptr_t kernel, int points, int cell_count, const int32_t *cells,
-              int field_count, const field *fields, const double *constants, int constant_size);
+              const int *facets, const uint8_t *permutations, int field_count, const field *fields,
+              const double *constants, int constant_size);
 
 /* The same for several cells at once. lanes/ generates these two for each form. */
 int lane_count(void);
@@ -110,7 +112,8 @@ static inline void gather(const field *f, int64_t cell, int points, double *rows
 }
 
 void assemble(uintptr_t kernel, int points, int cell_count, const int32_t *cells,
-              int field_count, const field *fields, const double *constants, int constant_size)
+              const int *facets, const uint8_t *permutations, int field_count, const field *fields,
+              const double *constants, int constant_size)
 {
   const field mesh = fields[0], target = fields[1];
   int size = 0, rows = target.nodes * target.width;
@@ -124,7 +127,10 @@ void assemble(uintptr_t kernel, int points, int cell_count, const int32_t *cells
     for (int f = 2, first = 0; f < field_count; first += fields[f].nodes * fields[f].width, ++f)
       gather(fields + f, cells[e], points, w + first, size);
     for (int q = 0; q < points; ++q)
-      ((kernel_t)kernel)(tensors + q * rows, w + q * size, constants + q * constant_size, x, 0, 0, 0);
+      ((kernel_t)kernel)(tensors + q * rows, w + q * size, constants + q * constant_size, x,
+                         facets, permutations, 0);
+    if (facets)
+      facets += 2, permutations += 2;
     if (!target.dofmap) {
       /* A functional, at one point. Kahan's sum keeps its round-off from growing with the mesh. */
       double term = *tensors - lost, sum = *target.values + term;
