@@ -91,7 +91,7 @@ class SlabSolver:
         self._anderson = Anderson(layout.comm, slab.k * layout.size)
         _keep_freed_memory(slab.k * layout.local_size)
         self._renewal, self._noise = Renewal(), KeptNoise(layout.differential_groups)
-        self._is_noisy = self._one_solve_is_enough = False
+        self._is_noisy = self._was_limited_by_noise = self._one_solve_is_enough = False
 
     def note_start(self, sizes: Array) -> None:
         """Take in the peaks of the state that the coming slabs start from."""
@@ -175,6 +175,8 @@ class SlabSolver:
             self._renew(start.x)
         attempt.was_regular, attempt.is_noisy = not self.slab.is_linear, self._is_noisy
         if self._one_solve_is_enough and self._factors_match and not attempt.verifies:
+            # If round-off gains on the tolerance, the step changes and is judged anew.
+            attempt.is_noisy = self._was_limited_by_noise
             snes.count_iteration()
             return start.x - linear.solve(start.residual)
 
@@ -197,6 +199,7 @@ class SlabSolver:
                 if norm.scales.noise is not known and norm.scales.noise is not None:
                     self._noise.note(self.slab.tau, self._state_sizes, norm.scales.noise)
                 attempt.is_noisy = self._is_noisy and norm.is_limited_by_noise()
+                self._was_limited_by_noise = attempt.is_noisy
                 # Corrections that have stalled may still add up to several times the last.
                 attempt.left = NOISE_MARGIN * found.last.vector if found.fell_short else None
                 return found.best.x

@@ -147,16 +147,17 @@ class Elimination:
 
     def _find_mass(self, matrix: Matrix, active: Indices, by: Backend) -> bool:
         masses = masses_of(self._layout)
-        mass = masses.find(self._unknowns, self.column, matrix, by)
+        mass, ratio = masses.find(self._unknowns, self.column, matrix, by)
         # A field that stands alone adds no fill to the others, so only known factors help it.
         if mass is None and (self._others or self.row != self.column):
             self.close()
             mass = masses.add(self._unknowns, self.column, matrix, active, by)
+            ratio = None if mass is None else mass.ratio(matrix)
         if mass is not None:
             mass.users += 1
         self.close()
         self.mass = mass
-        self._ratio: Any = None if self.mass is None else self.mass.ratio(matrix)
+        self._ratio: Any = ratio
         return self.mass is not None
 
     def _couple(self, blocks: Blocks, mass: Matrix, active: Indices) -> None:

@@ -180,15 +180,17 @@ class Masses:
         self._used: weakref.WeakValueDictionary[Any, Mass] = weakref.WeakValueDictionary()
         self._serials = itertools.count()
 
-    def find(self, unknowns: Unknowns, block: int, matrix: Matrix, by: Backend) -> Mass | None:
-        """The one of which `matrix` is a multiple."""
+    def find(
+        self, unknowns: Unknowns, block: int, matrix: Matrix, by: Backend
+    ) -> tuple[Mass | None, Any]:
+        """The one of which `matrix` is a multiple, and what multiple."""
         kind, comm = (unknowns.space(block), by.frontal, by.prefix), unknowns.layout.comm
         used = {key[1]: mass for key, mass in self._used.items() if key[0] == kind and mass.users}
         # Ranks collect their garbage at different times.
         for serial in sorted(comm.allreduce(set(used), op=set.intersection)):
-            if used[serial].ratio(matrix) is not None:
-                return used[serial]
-        return None
+            if (ratio := used[serial].ratio(matrix)) is not None:
+                return used[serial], ratio
+        return None, None
 
     def add(
         self, unknowns: Unknowns, block: int, matrix: Matrix, active: Indices, by: Backend
