@@ -217,6 +217,26 @@ def support():
     return model, [0, 4], {}
 
 
+def cantilever():
+    """Steel with a viscous loss, under gravity from rest."""
+    strip = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 0.1]], [20, 2])
+    u, v = (family_models.field(strip, name, "P", 2, (2,)) for name in "uv")
+    wall, density = mesh.locate_entities_boundary(strip, 1, lambda x: x[0] < 1e-9), 7800
+
+    def stiffness(a, b):
+        return (16e10 * inner(ufl.sym(grad(a)), grad(b)) + 12e10 * div(a) * div(b)) * dx
+
+    model = ebm.Model(
+        z1=[u, v],
+        energy=0.5 * stiffness(u, u) + density / 2 * dot(v, v) * dx,
+        j=lambda e, phi: density * (dot(e[u], phi[v]) - dot(e[v], phi[u])) * dx,
+        r=lambda e, phi: 1e-5 * stiffness(e[u], phi[u]),
+        ports={"weight": ebm.Port(lambda g, phi: -density * g * phi[u][1] * dx, 9.81)},
+        bcs={u: ebm.Dirichlet(0.0, wall)},
+    )
+    return model, [0, 0.02], {}
+
+
 def curl_multigrid():
     return family_models.maxwell(5).model, [0, 0.5], {"iterative": True}
 
@@ -261,7 +281,7 @@ def measure(name, model, span, options):
 
 if __name__ == "__main__":
     cases = beam, sampled_beam, trap, drop, wall, consolidation, swing, source
-    cases += pulse, front, support, multigrid, curl_multigrid
+    cases += pulse, front, support, cantilever, multigrid, curl_multigrid
     own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))
