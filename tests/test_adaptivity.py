@@ -6,6 +6,7 @@ import numpy as np
 import pendulum
 import pytest
 import reproduce_paper as paper_models
+import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
 from helpers import (
@@ -330,3 +331,16 @@ def test_linear_model_shares_factors_among_uneven_times(folder):
     assert np.ptp(solution.observed["mass"]) < 2 * np.ptp(fixed.observed["mass"]) + 1e-15
     run(22, rtol=1e-5, checkpoint=folder / "run.ebm")
     assert distance(u, run(rtol=1e-5, checkpoint=folder / "run.ebm", resume=True)[1]) < 1e-11
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-5, 1e-6])
+def test_fast_mode_on_a_slow_swing_keeps_its_step_and_its_accuracy(rtol):
+    """Two masses. The fast mode shows only in the velocities, so its estimate dips."""
+    springs, zero, unit = np.array([[101.0, -100], [-100, 100]]), np.zeros((2, 2)), np.eye(2)
+    energy, start = np.block([[springs, zero], [zero, unit]]), np.array([1, 1.02, 0, 0])
+    j, r = np.block([[zero, unit], [-unit, zero]]), np.block([[zero, zero], [zero, 1e-3 * springs]])
+    model = ebm.MatrixModel(energy=energy, z2=start, j=j, r=r)
+    stats = ebm.solve(model, [0, 20], rtol=rtol).stats
+    assert stats["rejected_steps"] < stats["steps"] / 12
+    exact = scipy.linalg.expm(20 * (j - r) @ energy) @ start
+    assert model.z2 == pytest.approx(exact, abs=3 * rtol)

@@ -180,6 +180,25 @@ def test_controller_weighs_a_change_of_step_against_its_price(price, order):
     assert cost(price, decaying, 1e6) < cost(CHEAP, decaying, 1e6)
 
 
+@pytest.mark.parametrize("price", [2, 5, 10])
+def test_controller_is_not_lured_by_the_dips_of_an_oscillation(price):
+    """It ends halfway, and the steps must then grow again."""
+
+    def cost(period, remembers):
+        controller, t, total, last = Controller(6, proposal=0.5), 0.0, 0.0, None
+        while t < 1000:
+            tau = controller.proposal
+            error = tau**6 * abs(math.cos(math.pi * t / period)) ** 3 * (t < 500)
+            t += tau * controller.judge(tau, error, price)
+            total, last = total + 1 + price * (tau != last), tau
+            controller.regret *= remembers
+        assert tau > 10
+        return total
+
+    ratios = [cost(period, True) / cost(period, False) for period in range(5, 21)]
+    assert np.median(ratios) < 0.8 and max(ratios) < 1.1
+
+
 def test_controller_aims_lower_after_a_rejection_and_recovers():
     controller = Controller(2, proposal=1.0)
     usual = controller.verdict(0.1, CHEAP)[1]

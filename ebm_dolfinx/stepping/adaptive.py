@@ -108,6 +108,7 @@ class AdaptiveSteps:
             "proposal": self.controller.proposal,
             "boldness": self.controller.most_up,
             "forgone": self.controller.forgone,
+            "regret": [self.controller.has_grown, self.controller.regret],
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._looked_at,
             "at_round_off": self._is_at_round_off,
@@ -122,6 +123,7 @@ class AdaptiveSteps:
         self.controller.proposal = memory.get("proposal", math.inf)
         self.controller.most_up = memory.get("boldness", self.controller.most_up)
         self.controller.forgone = memory.get("forgone", 0.0)
+        self.controller.has_grown, self.controller.regret = memory.get("regret", (False, 0.0))
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._looked_at = memory.get("looked_at", 0.0)
         self._is_at_round_off = memory.get("at_round_off", False)

@@ -43,6 +43,10 @@ class Controller:
         layer: If the slab may begin with a transient that soon decays, the share of its error that
             is stiff. That hardly falls with the step, and says nothing of later slabs.
         forgone: The slabs that holding the step has cost since it last had the right length.
+        has_grown: Whether the step was lengthened after the last rejection.
+        regret: Where a new step has a price, the slabs that lengthening it has wasted since that
+            last succeeded. It is held until that has cost as much, since the estimate of an
+            oscillation dips by orders of magnitude in each period.
         last_error: That of the slab that was judged last.
     """
 
@@ -55,6 +59,8 @@ class Controller:
     is_erratic: bool = False
     layer: float | None = None
     forgone: float = 0.0
+    has_grown: bool = False
+    regret: float = 0.0
     last_error: float = 0.0
     _was_futile: bool = False
 
@@ -101,14 +107,15 @@ class Controller:
         self.forgone = self.forgone + 1 - _RUNG**-rungs if price and rungs > 0 else 0.0
         # The error varies by a rung from slab to slab. Beyond the most, waiting gains no more.
         gains_little = rungs <= 1 or (self.forgone < price and rungs < _MOST_UP)
-        if (price and gains_little and error < _HOLD_BELOW) or (self.rejections and rungs > 0):
+        is_wary = self.rejections or (price and self.forgone < self.regret)
+        if (price and gains_little and error < _HOLD_BELOW) or (is_wary and rungs > 0):
             return True, 0
         return True, min(rungs, self.most_up)
 
     def judge(self, tau: float, error: float, price: float, may_grow: bool = True) -> bool:
         """Whether to accept a slab of length tau. Either way, the next step is chosen."""
         if self.layer is not None:
-            self.most_up = _MOST_UP
+            self.most_up, self.has_grown, self.regret = _MOST_UP, False, 0.0
         accepted, rungs = self.verdict(error, price)
         self._was_futile = not accepted and self.rejections > 1 and error > self.last_error / 2
         self.last_error = error
@@ -119,7 +126,12 @@ class Controller:
             self.proposal, self.rejections = max(tau * _RUNG**rungs, longer), 0
             self.most_up = min(self.most_up + 1, _MOST_UP)
             self.forgone *= not rungs
+            if rungs > 0:
+                self.has_grown, self.regret = True, 0.0 if self.has_grown else self.regret
         else:
+            if price and self.has_grown:
+                # This slab is lost, and so are the changes of the step up and down.
+                self.regret += 1 + 2 * price
             self.reject(tau, rungs)
         return accepted
 
@@ -137,7 +149,7 @@ class Controller:
     def reject(self, tau: float, rungs: int) -> None:
         self.proposal = tau * _RUNG**rungs
         self.rejections += 1
-        self.most_up, self.forgone = self.most_up // 2, 0.0
+        self.most_up, self.forgone, self.has_grown = self.most_up // 2, 0.0, False
 
     def is_stuck(self, t: float, tau: float) -> bool:
         """Whether, after a rejected slab of length tau, the steps are too short to go on."""
