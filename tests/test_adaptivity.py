@@ -344,3 +344,20 @@ def test_fast_mode_on_a_slow_swing_keeps_its_step_and_its_accuracy(rtol):
     assert stats["rejected_steps"] < stats["steps"] / 12
     exact = scipy.linalg.expm(20 * (j - r) @ energy) @ start
     assert model.z2 == pytest.approx(exact, abs=3 * rtol)
+
+
+def test_nonlinear_string_under_a_sudden_load_has_few_rejections():
+    line = mesh.create_unit_interval(WORLD, 40)
+    u, v = (function(line, ("Lagrange", 2), name) for name in "uv")
+    end = mesh.locate_entities_boundary(line, 0, lambda x: x[0] < 0.5)
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(u.dx(0) ** 2 + v**2 + u**4) / 2 * dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
+        r=lambda e, phi: 1e-2 * e[u].dx(0) * phi[u].dx(0) * dx,
+        ports={"weight": ebm.Port(lambda g, phi: g * phi[u] * dx, 1.0)},
+        bcs={u: ebm.Dirichlet(0.0, end)},
+    )
+    stats = ebm.solve(model, [0, 30], rtol=1e-6).stats
+    assert stats["rejected_steps"] < stats["steps"] / 10
+    assert peak(u.x.array) > 0.1

@@ -90,6 +90,7 @@ class AdaptiveSteps:
         self.duration = self._looked_at = 0.0
         self._events, self._is_at_round_off, self._needed_newton = None, False, False
         self.foresight = Foresight(trial, tolerance)
+        controller.oscillates = oscillates(trial.slab.layout, trial.slab.operators)
         if isinstance(trial.slab, BoundedSlab):
             self._events = Events(trial, trial.slab, tolerance.relative)
 
@@ -178,9 +179,7 @@ class AdaptiveSteps:
         nonlinear model, a small and fast motion might be the beginning of a jump.
         """
         trial, slab, controller = self._trial, self._trial.slab, self.controller
-        if not (
-            slab.is_linear and slab.layout.dimension and oscillates(slab.layout, slab.operators)
-        ):
+        if not (slab.is_linear and slab.layout.dimension and controller.oscillates):
             return None
         crawling, advance = dict(vars(controller)), None
         controller.proposal = FIRST_FRACTION * self.duration

@@ -44,9 +44,10 @@ class Controller:
             is stiff. That hardly falls with the step, and says nothing of later slabs.
         forgone: The slabs that holding the step has cost since it last had the right length.
         has_grown: Whether the step was lengthened after the last rejection.
-        regret: Where a new step has a price, the slabs that lengthening it has wasted since that
-            last succeeded. It is held until that has cost as much, since the estimate of an
-            oscillation dips by orders of magnitude in each period.
+        regret: The slabs that lengthening it has wasted since that last succeeded. It is held
+            until that has cost as much, since the estimate of an oscillation dips by orders of
+            magnitude in each period.
+        oscillates: Whether the model may, so that regret pays even if a new step has no price.
         last_error: That of the slab that was judged last.
     """
 
@@ -61,6 +62,7 @@ class Controller:
     forgone: float = 0.0
     has_grown: bool = False
     regret: float = 0.0
+    oscillates: bool = False
     last_error: float = 0.0
     _was_futile: bool = False
 
@@ -104,10 +106,10 @@ class Controller:
         rungs = math.floor(math.log(aim / clipped, _RUNG) / order)
         if error > 1:
             return False, max(_MOST_DOWN, min(rungs, -1 if self.rejections < 2 else _RETREAT))
-        self.forgone = self.forgone + 1 - _RUNG**-rungs if price and rungs > 0 else 0.0
+        self.forgone = self.forgone + 1 - _RUNG**-rungs if rungs > 0 else 0.0
         # The error varies by a rung from slab to slab. Beyond the most, waiting gains no more.
         gains_little = rungs <= 1 or (self.forgone < price and rungs < _MOST_UP)
-        is_wary = self.rejections or (price and self.forgone < self.regret)
+        is_wary = self.rejections or self.forgone < self.regret
         if (price and gains_little and error < _HOLD_BELOW) or (is_wary and rungs > 0):
             return True, 0
         return True, min(rungs, self.most_up)
@@ -129,7 +131,7 @@ class Controller:
             if rungs > 0:
                 self.has_grown, self.regret = True, 0.0 if self.has_grown else self.regret
         else:
-            if price and self.has_grown:
+            if self.has_grown and (price or self.oscillates):
                 # This slab is lost, and so are the changes of the step up and down.
                 self.regret += 1 + 2 * price
             self.reject(tau, rungs)
