@@ -7,6 +7,7 @@ import pendulum
 import pytest
 import reproduce_paper as paper_models
 import scipy.linalg
+import scipy.special
 import ufl
 from dolfinx import fem, mesh
 from helpers import (
@@ -361,3 +362,19 @@ def test_nonlinear_string_under_a_sudden_load_has_few_rejections():
     stats = ebm.solve(model, [0, 30], rtol=1e-6).stats
     assert stats["rejected_steps"] < stats["steps"] / 10
     assert peak(u.x.array) > 0.1
+
+
+@pytest.mark.parametrize("degree", [4, 6, 8])
+def test_what_an_early_stop_leaves_is_not_taken_for_a_kink(degree):
+    """The estimate for kinks would then pass steps of most of a period."""
+    modulus = np.sin(1.0)
+    _, cn, dn, _ = scipy.special.ellipj(100.0, modulus**2)
+    for rtol in 10 ** -np.arange(3, 4.6, 0.25):
+        model = ebm.MatrixModel(
+            energy=lambda z: z[1] ** 2 / 2 - np.cos(z[0]),
+            gradient=(lambda z: [np.sin(z[0]), z[1]], lambda z: np.diag([np.cos(z[0]), 1.0])),
+            z2=[2.0, 0.0],
+            j=[[0, 1], [-1, 0]],
+        )
+        ebm.solve(model, [0, 100], rtol=rtol, atol=1e-3 * rtol, degree=degree)
+        assert model.z2[0] == pytest.approx(2 * np.arcsin(modulus * cn / dn), abs=rtol)

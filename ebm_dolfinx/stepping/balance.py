@@ -171,7 +171,9 @@ class _Audit:
             error = projection.error(self._booked.x)
             if not self._explains(error):
                 return
-            if not projection.would_mend(self._booked.x, self._booked.defect, error, self._allowed):
+            # No rule removes what the iteration has left, which must not pass for a kink.
+            of_the_rule = self._booked.defect - self._unsolved()
+            if not projection.would_mend(self._booked.x, of_the_rule, error, self._allowed):
                 return
             projection.rise()
             self._redo(self._x, "as before")
