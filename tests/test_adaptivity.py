@@ -378,3 +378,29 @@ def test_what_an_early_stop_leaves_is_not_taken_for_a_kink(degree):
         )
         ebm.solve(model, [0, 100], rtol=rtol, atol=1e-3 * rtol, degree=degree)
         assert model.z2[0] == pytest.approx(2 * np.arcsin(modulus * cn / dn), abs=rtol)
+
+
+@pytest.mark.parametrize(("degree", "rtol"), [(3, 1e-4), (3, 1e-6), (4, 1e-4), (6, 1e-5)])
+def test_each_step_of_a_pendulum_with_a_stop_is_accurate(degree, rtol):
+    """The first that meets the stop, and the smooth ones between."""
+
+    def torque(angle):
+        return np.sin(angle) + 20 * max(angle - 1.5, 0)
+
+    def slope(t, z):
+        return z[1], -torque(z[0])
+
+    model = ebm.MatrixModel(
+        energy=lambda z: z[1] ** 2 / 2 - np.cos(z[0]) + 10 * max(z[0] - 1.5, 0) ** 2,
+        gradient=lambda z: [torque(z[0]), z[1]],
+        z2=[2.0, 0.0],
+        j=[[0, 1], [-1, 0]],
+    )
+    states = [model.z2.copy()]
+    solution = ebm.solve(
+        model, [0, 30], rtol=rtol, degree=degree, callback=lambda _: states.append(model.z2.copy())
+    )
+    assert np.ptp(states, axis=0)[0] > 4
+    for tau, start, end in zip(np.diff(solution.t), states[:-1], states[1:], strict=True):
+        exact = solve_ivp(slope, [0, tau], start, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+        assert end == pytest.approx(exact, abs=10 * rtol)

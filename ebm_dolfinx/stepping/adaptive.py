@@ -214,7 +214,10 @@ class AdaptiveSteps:
             error = self._error(x, attempt)
             error = self._with_waves(error) if is_leap else error
             is_redone = error.size <= 1 and self._meets_ringing(x, error)
+        was_smooth = not trial.auditor.projection.has_met_a_kink
         advance = trial.book(x) if error.size <= 1 and not is_redone else None
+        # The first kink shows only in the ledger, after an estimate that took H for smooth.
+        is_redone |= was_smooth and trial.auditor.projection.has_met_a_kink
         if damping is not None and advance is not None and not damping.permits(advance.entry):
             damping.lower_to(damping.harmless)
             is_redone = True
@@ -271,7 +274,7 @@ class AdaptiveSteps:
         meets_kinks = trial.auditor.projection.has_met_a_kink
         controller.is_erratic = meets_kinks or self._is_at_round_off
         if meets_kinks and not controller.is_far_below(size):
-            size = min(size, estimate.at_kinks(slab, linear, x, weights))
+            size = estimate.at_kinks(slab, linear, x, weights, size)
         if size <= 1 and (spacing := self._spacing_of_samples(size)):
             size = max(size, estimate.missed(slab, linear, x, weights, spacing))
         if self._events is not None:

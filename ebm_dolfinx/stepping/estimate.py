@@ -21,6 +21,8 @@ _STIFF = 0.8
 _MOST_FILTERS = 12
 #: A slab with a kink is sampled this many times k, which is finer than its own rule.
 _KINK_SAMPLES = 6
+#: At a kink that rule misses more than this share of the usual estimate. Elsewhere it is far less.
+_KINK_SHARE = 1e-4
 #: Stiff modes feed back all of their error, so no mode is weighted less than this.
 _LEAST_WEIGHT = 0.5
 #: For an even k and for an odd one, maps the values at the two ends to the modes k and k + 1.
@@ -129,12 +131,16 @@ def stiff_part(linear: LinearSolver, error: Array, weights: Array) -> Array:
     return error
 
 
-def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> float:
-    """A dearer estimate that assumes no smoothness, for an H with kinks. Collective.
+def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array, usual: float) -> float:
+    """For an H with kinks, a dearer estimate in place of the `usual` one. Collective.
 
     A kink leaves a large error within the slab. Of that, the end gets only the error of the
-    quadrature, and what the dynamics feeds back k times or more.
+    quadrature, and what the dynamics feeds back k times or more. That leaves out how the
+    Jacobian varies, so it is not for a slab whose samples show no kink.
     """
+    between = missed(slab, linear, x, weights, slab.tau / (_KINK_SAMPLES * slab.k), moments=1)
+    if not _KINK_SHARE * usual < between < usual:
+        return usual
     size = np.zeros_like(weights)
     for mode, error in enumerate(_modes(slab, linear, x, weights), slab.k):
         mode -= slab.scheme.energy_damping == 1
@@ -143,9 +149,7 @@ def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array) -> floa
         # Legendre's mode m picks the m-th term of the exponential, with this weight.
         weight = math.factorial(mode) / math.factorial(2 * mode + 1) / linear.shift ** (mode + 1)
         size += min(1.0, max(weight, _LEAST_WEIGHT)) * np.abs(error)
-    fed_back = slab.layout.weighted_peak(size, weights)
-    between = missed(slab, linear, x, weights, slab.tau / (_KINK_SAMPLES * slab.k), moments=1)
-    return fed_back + between
+    return min(usual, between + slab.layout.weighted_peak(size, weights))
 
 
 def _modes(
