@@ -213,7 +213,8 @@ def test_both_loops_agree_with_dolfinx(case, lanes, monkeypatch):
     lanes.clear()
     lower_thresholds(monkeypatch)
     bench.compare()
-    assert (max if case is everywhere_and_on_facets else min)(lanes) > 1
+    # Only facets stay scalar: their functional, their vector, and their matrix three times.
+    assert len(lanes) > lanes.count(1) == 5 * (case is everywhere_and_on_facets)
 
 
 @pytest.mark.parallel

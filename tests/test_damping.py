@@ -269,9 +269,11 @@ def test_adaptive_steps_damp_only_what_rings():
         return solution.dissipated_by["damping"].sum()
 
     assert damping(0.1) == 0
-    # The stiff entry rings by about a tenth of 1e-15, so there only its state is certain.
-    assert damping(1e7) >= 0
-    assert damping(1e7, atol=1e-20) > 0
+    # The stiff entry rings by about a tenth of 1e-15, so there its steps decide.
+    below_ringing = damping(1e7, atol=1e-20)
+    assert below_ringing > 0
+    assert 0 <= damping(1e7) <= below_ringing
+    assert damping(1e7, atol=1e-13) == 0
 
 
 @pytest.mark.parametrize(("build", "end"), [(beam_feedback.build, 0.5), (pendulum.build, 4)])
