@@ -7,8 +7,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ebm_dolfinx._compiled.step import entry_product, stage_solve
-from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._errors import warn
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options, sums
@@ -17,8 +15,8 @@ from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of, takes_whole_slab
 from ebm_dolfinx.linear.progress import Progress
-from ebm_dolfinx.linear.sizes import NO_SIZE, Sizes
-from ebm_dolfinx.linear.splitting import mean_eigenvalue
+from ebm_dolfinx.linear.sizes import Sizes
+from ebm_dolfinx.linear.splitting import stage_mode
 from ebm_dolfinx.linear.stage import StageSolver
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -28,8 +26,6 @@ from ebm_dolfinx.slab.jacobian import CompactJacobian, Jacobian
 _CHORD_RTOL = 0.05
 #: Newton's method converges about as fast with corrections of this accuracy as with exact ones.
 _NEWTON_RTOL = 1e-4
-#: The error estimate subtracts two solves, and would take what they leave for ringing.
-_ESTIMATE_RTOL = 1e-3
 #: The user's preconditioner may be weak, and then only a close solve says that the error is small.
 _ASSEMBLED_RTOL = 1e-10
 #: Our preconditioners converge within this many Krylov iterations or not at all; others may not.
@@ -64,9 +60,9 @@ class LinearSolver:
         iterative: bool,
         single: bool = False,
     ):
-        self._slab, self._ksp, self._callbacks = slab, ksp, callbacks
+        self.slab, self._ksp, self._callbacks = slab, ksp, callbacks
         self._single, self.is_watched = single, True
-        self._spatial_prefix, self._iterative = spatial, iterative
+        self._spatial_prefix, self.iterative = spatial, iterative
         prefix, layout = ksp.getOptionsPrefix() or "", slab.layout
         self._chooses_type = not options.is_set(prefix, "ksp_type")
         self._chooses_rtol = not options.is_set(prefix, "ksp_rtol")
@@ -102,21 +98,15 @@ class LinearSolver:
         self._is_lean = self.is_plain and self.factors_are_cheap and slab.system.comm.size == 1
 
     @property
-    def shift(self) -> float:
-        """The share of the step that `response` and `slow_part` work with."""
-        if self.adapts:
-            return self._mean_eigenvalue
-        return (self._has_a_stage and self.preconditioner.shift) or self._eigenvalue
-
-    @property
-    def _has_a_stage(self) -> bool:
+    def has_a_stage(self) -> bool:
+        """Whether the preconditioner solves with one real matrix of spatial size."""
         is_own = self._assembly is None and self._chooses_type
         return is_own and self.preconditioner.shift is not None
 
     @property
     def is_plain(self) -> bool:
         """Whether a correction is our own factors applied once, with no Krylov method around."""
-        return self._assembly is None and self._chooses_type and not self._iterative
+        return self._assembly is None and self._chooses_type and not self.iterative
 
     @property
     def price(self) -> float:
@@ -129,8 +119,8 @@ class LinearSolver:
 
         Multigrid's set-up costs less than one, and a nonlinear model renews cheap factors anyway.
         """
-        is_linear = self._slab.is_linear
-        is_free = self.adapts or self._iterative or (self.factors_are_cheap and not is_linear)
+        is_linear = self.slab.is_linear
+        is_free = self.adapts or self.iterative or (self.factors_are_cheap and not is_linear)
         slab_price = _LINEAR_SLAB_PRICE if is_linear else _SLAB_PRICE
         return 0.0 if is_free else self.preconditioner.first_price / slab_price
 
@@ -146,7 +136,7 @@ class LinearSolver:
     @property
     def has_the_matrices(self) -> bool:
         """Whether the slab is linear, and its matrices are those of the Jacobian."""
-        return self._slab.is_linear and self._affine is self._slab.affine
+        return self.slab.is_linear and self._affine is self.slab.affine
 
     @property
     def solves_exactly(self) -> bool:
@@ -171,8 +161,8 @@ class LinearSolver:
     @property
     def keeps_linear_equations(self) -> bool:
         """Whether one `correction` meets equations such as that of mass to round-off."""
-        if self._iterative and self._assembly is None and self._chooses_type:
-            slab = self._slab
+        if self.iterative and self._assembly is None and self._chooses_type:
+            slab = self.slab
             return self._knows_the_sums and not slab.has_multipliers and not slab.system.bounds
         return self.is_plain and self.preconditioner.solves_to_round_off
 
@@ -180,26 +170,26 @@ class LinearSolver:
     def meets_stiffest_modes(self) -> bool:
         """Whether it also meets linear equations of the state alone."""
         preconditioner = self.preconditioner
-        is_current = self.jacobian is not None and self.jacobian.tau == self._slab.tau
+        is_current = self.jacobian is not None and self.jacobian.tau == self.slab.tau
         return self.adapts or (preconditioner.exact and is_current)
 
     @functools.cached_property
     def _knows_the_sums(self) -> bool:
-        return sums.are_all_known(self._slab.layout)
+        return sums.are_all_known(self.slab.layout)
 
     @functools.cached_property
-    def _stage_solver(self) -> StageSolver:
-        limits = _ESTIMATE_RTOL, _MAX_MULTIGRID_ITERATIONS
-        return StageSolver(self._slab, self._callbacks, self._group_sizes, *limits)
+    def stage_solver(self) -> StageSolver:
+        limit = _MAX_MULTIGRID_ITERATIONS
+        return StageSolver(self.slab, self._callbacks, self._group_sizes, limit)
 
     def follow_scheme(self) -> bool:
         """True if the slab's damping has changed so that there are no factors now."""
-        if self._slab.scheme.matrix is self._matrix:
+        if self.slab.scheme.matrix is self._matrix:
             return False
         if self.adapts and self._last_resort is None:
             self._take_matrix()
             return False
-        if self._usual.whole and takes_whole_slab(self._slab):
+        if self._usual.whole and takes_whole_slab(self.slab):
             # Its pattern and its scales, which cost more than its factors, serve any scheme.
             self.jacobian = None
             self._take_matrix()
@@ -222,7 +212,7 @@ class LinearSolver:
         vars(self.preconditioner).pop("jacobian", None)
         jacobian = self._linearised(x, frozen=not (true or whole))
         if self._assembly is not None:
-            self._slab.statistics.counts["factorizations"] += 1
+            self.slab.statistics.counts["factorizations"] += 1
             self._ksp.setOperators(self._assembly.sparse(jacobian.pieces(jacobian.matrix)))
         elif whole:
             self.preconditioner.set_up(jacobian)
@@ -231,11 +221,11 @@ class LinearSolver:
                 frozen = self._linearised(x, frozen=True) if true else jacobian
                 self.preconditioner.set_up(frozen)
             except SlabFailure as failure:
-                if not (self._iterative and self._has_own_cycles):
+                if not (self.iterative and self._has_own_cycles):
                     raise
                 self._turn_to_factors(failure.reason)
                 return self.renew(x, true)
-        self.jacobian, self._affine = jacobian, self._slab.affine
+        self.jacobian, self._affine = jacobian, self.slab.affine
 
     def solve(self, rhs: Array, sizes: Array | None = None, rtol: float | None = None) -> Array:
         """The Jacobian's inverse times `rhs`: to `rtol`, or else as the preconditioner gives it.
@@ -244,7 +234,7 @@ class LinearSolver:
             sizes: The size of each group of unknowns, by which `rtol` weighs them.
         """
         ksp, preconditioner = self._ksp, self.preconditioner
-        if rtol is None and self._iterative:
+        if rtol is None and self.iterative:
             rtol = _CHORD_RTOL
         if self._assembly is not None:
             rtol = _ASSEMBLED_RTOL
@@ -252,7 +242,7 @@ class LinearSolver:
             rtol = rtol if preconditioner.accuracy > _NEEDS_KRYLOV else None
         if rtol is None and self.is_plain and not self.is_watched:
             # The KSP would only copy the vectors to and fro.
-            with self._slab.statistics.phases["linear_solve"]:
+            with self.slab.statistics.phases["linear_solve"]:
                 return preconditioner.apply(rhs)
         if self._chooses_type:
             ksp.setType("preonly" if rtol is None else "gmres")
@@ -261,16 +251,16 @@ class LinearSolver:
         krylov = rtol is not None or not self._chooses_type
         if krylov and sizes is not None and self._assembly is None:
             assert self.jacobian is not None
-            solver = self.jacobian, preconditioner.apply, self._iterative
-            self._sizes = self._group_sizes.filled(sizes, rhs, *solver)[self._slab.layout.group]
-        with self._slab.statistics.phases["linear_solve"]:
+            solver = self.jacobian, preconditioner.apply, self.iterative
+            self._sizes = self._group_sizes.filled(sizes, rhs, *solver)[self.slab.layout.group]
+        with self.slab.statistics.phases["linear_solve"]:
             self._rhs.array_w[:] = rhs.ravel()
             ksp.solve(self._rhs, self._solution)
             self._callbacks.reraise()
             solution = self._solution.array_r.reshape(self._shape) * self._sizes
         self._sizes = 1.0
         if krylov:
-            self._slab.statistics.counts["krylov_iterations"] += ksp.its
+            self.slab.statistics.counts["krylov_iterations"] += ksp.its
         if ksp.reason < 0:
             # What a failed solve leaves may be small, and must not pass for convergence.
             solution[:] = np.nan
@@ -279,12 +269,12 @@ class LinearSolver:
     def correction(self, residual: Array, sizes: Array, may_be_last: bool) -> Array:
         """That of the chord method. If it `may_be_last`, it keeps the linear invariants."""
         # Each restart of GMRES costs a cycle and a residual, and here the Jacobian is not stale.
-        is_newtons = self._iterative and self.has_the_matrices and not may_be_last
+        is_newtons = self.iterative and self.has_the_matrices and not may_be_last
         rtol = _NEWTON_RTOL if is_newtons else None
-        solution, conservation = self.solve(residual, sizes, rtol), self._slab.conservation
-        if may_be_last and self._iterative and conservation:
+        solution, conservation = self.solve(residual, sizes, rtol), self.slab.conservation
+        if may_be_last and self.iterative and conservation:
             assert self.jacobian is not None
-            sizes = sizes + self._slab.layout.peaks(solution)[0]
+            sizes = sizes + self.slab.layout.peaks(solution)[0]
             solution = sums.with_exact_sums(self.jacobian, conservation, residual, solution, sizes)
         return -solution
 
@@ -292,91 +282,44 @@ class LinearSolver:
         """With the true Jacobian. If Krylov fails on it, the whole slab is factorised."""
         solution = self.solve(residual, sizes, _NEWTON_RTOL)
         if self._ksp.reason < 0 and not self.preconditioner.whole and self._assembly is None:
-            if self._iterative:
+            if self.iterative:
                 self._turn_to_factors(self._progress.complaint(self._ksp))
                 self.renew(x, true=True)
                 return self.newton_correction(x, residual, sizes)
             if self._last_resort is None:
-                self._last_resort = Preconditioner(self._slab, self._spatial_prefix, whole=True)
+                self._last_resort = Preconditioner(self.slab, self._spatial_prefix, whole=True)
             self.preconditioner = self._last_resort
             self.renew(x, true=True)
             solution = self.solve(residual, sizes, _NEWTON_RTOL)
         return -solution
 
-    def response(self, residual: Array, weights: Array) -> Array:
-        """The change of the state that each residual causes: h (B + h C)^-1, h = shift * tau.
-
-        Args:
-            weights: 1 over the size of a change that matters, for each owned unknown.
-        """
-        return np.asarray(self.shift * self._slab.tau * self._stage(residual, weights))
-
-    def slow_part(self, change: Array, weights: Array) -> Array:
-        """A change of the state without its stiff modes: (B + h C)^-1 B."""
-        jacobian, layout = self.jacobian, self._slab.layout
-        assert jacobian is not None
-        rates = np.where(layout.differential[: layout.size], change, 0.0)
-        return self._stage(self._times_b(jacobian, rates), weights / self._slab.tau)
-
     def close(self) -> None:
         self._close_preconditioners()
         if self._assembly is not None:
             self._assembly.close()
-        if "_stage_solver" in vars(self):
-            self._stage_solver.close()
+        if "stage_solver" in vars(self):
+            self.stage_solver.close()
         for petsc_object in (self.shell, self._rhs, self._solution):
             petsc_object.destroy()
 
     def _linearised(self, x: Array, frozen: bool) -> Jacobian:
-        jacobian = self._slab.jacobian(x, frozen)
-        return CompactJacobian.of(jacobian) if self._iterative else jacobian
+        jacobian = self.slab.jacobian(x, frozen)
+        return CompactJacobian.of(jacobian) if self.iterative else jacobian
 
     def _turn_to_factors(self, reason: str) -> None:
         """For good, since multigrid would only fail again. Or `SlabFailure`."""
         cure = "give the Model a `preconditioner` form or choose one with 'spatial_' options"
         if not self.may_factorise:
             raise SlabFailure(f"{reason}; {cure}, or pass iterative=False")
-        if not factors_fit(self._slab.system, self._slab.k):
+        if not factors_fit(self.slab.system, self.slab.k):
             raise SlabFailure(f"{reason}, and an LU factorisation would not fit in memory; {cure}")
         self._close_preconditioners()
-        self._iterative = False
+        self.iterative = False
         self._make_preconditioner()
         warn(f"Switching to LU factorisation, since {reason}. To avoid that, {cure}.")
 
-    def _stage(self, rhs: Array, weights: Array) -> Array:
-        """A solve of spatial size; if need be, as the slab's solve along an eigenvector of A."""
-        if (inverse := self.dense_inverse) is not None:
-            return stage_solve(inverse, self._dual, self._eigenvector, rhs)
-        if self._has_a_stage and not self._iterative:
-            with self._slab.statistics.phases["linear_solve"]:
-                return self.preconditioner.solve_stage(rhs)
-        if rhs.ndim > 1:
-            return np.array([self._stage(row, weights) for row in rhs])
-        sizes = rtol = None
-        if self._iterative:
-            largest = self._slab.tau * self._slab.layout.peaks(weights)[0]
-            sizes, rtol = 1 / np.maximum(largest, NO_SIZE), _ESTIMATE_RTOL
-            if self._has_a_stage:
-                return self._stage_solver.solve(self.preconditioner, rhs, sizes)
-        return combined(self._dual, self.solve(np.outer(self._eigenvector, rhs), sizes, rtol))
-
-    def _times_b(self, jacobian: Jacobian, rates: Array) -> Array:
-        """B, or its mean over the slab, times an owned vector."""
-        if not self._slab.affine.is_dense and all(rule is None for _, rule in jacobian.parts):
-            return np.asarray(jacobian.spatial_product(jacobian.by_effort, rates[None])[0])
-        layout, local = jacobian.layout, jacobian.layout.with_ghosts(rates)
-        result = np.zeros(layout.local_size)
-        for (by_state, rows, columns, values), rule in jacobian.parts:
-            if not by_state:
-                mean = values if rule is None else combined(rule.weights, values)
-                result = entry_product(rows, columns, mean, local, result)
-        result = layout.summed(result)
-        if jacobian.constraints is not None:
-            result[jacobian.constraints.dropped] = 0.0
-        return result
-
     def _make_preconditioner(self) -> None:
-        slab, iterative = self._slab, self._iterative
+        slab, iterative = self.slab, self.iterative
         whole = not iterative and is_small(slab.layout, slab.k)
         self._usual = Preconditioner(
             slab, self._spatial_prefix, whole=whole, iterative=iterative, single=self._single
@@ -386,14 +329,8 @@ class LinearSolver:
         self._take_matrix()
 
     def _take_matrix(self) -> None:
-        self._matrix = self._slab.scheme.matrix
-        self._mean_eigenvalue = mean_eigenvalue(self._matrix)
-        values, vectors = np.linalg.eig(self._matrix)
-        i = int(np.argmax(values.real))
-        self._eigenvalue = float(values[i].real)
-        # A complex pair gives half of the solve each.
-        dual = np.linalg.inv(vectors)[i] * (2 if values[i].imag else 1)
-        self._eigenvector, self._dual = vectors[:, i].real.copy(), dual.real.copy()
+        self._matrix = self.slab.scheme.matrix
+        self.stage_mode = stage_mode(self._matrix)
 
     def _close_preconditioners(self) -> None:
         for preconditioner in (self._usual, self._last_resort):
@@ -403,7 +340,7 @@ class LinearSolver:
     def _mult(self, mat: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.jacobian is not None
         scaled = x.array_r.reshape(self._shape) * self._sizes
-        y.array_w[:] = self.jacobian.apply(scaled, self._slab.tau).ravel()
+        y.array_w[:] = self.jacobian.apply(scaled, self.slab.tau).ravel()
 
     def _apply(self, pc: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         correction = self.preconditioner.apply(x.array_r.reshape(self._shape))

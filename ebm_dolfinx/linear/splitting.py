@@ -22,6 +22,30 @@ class Splitting(NamedTuple):
     blocks: list[slice]
 
 
+class StageMode(NamedTuple):
+    """Along an eigenvector of A, a solve with the slab is one of spatial size.
+
+    Attributes:
+        value, vector: The real parts of the eigenpair with the largest such value.
+        dual: Picks that solve out of the slab's.
+        mean: That of all eigenvalues.
+    """
+
+    value: float
+    vector: Array
+    dual: Array
+    mean: float
+
+
+def stage_mode(matrix: Array) -> StageMode:
+    values, vectors = np.linalg.eig(matrix)
+    i = int(np.argmax(values.real))
+    # A complex pair gives half of the solve each.
+    dual = np.linalg.inv(vectors)[i] * (2 if values[i].imag else 1)
+    value, vector = float(values[i].real), vectors[:, i].real.copy()
+    return StageMode(value, vector, dual.real.copy(), mean_eigenvalue(matrix))
+
+
 def is_wave(layout: Layout, operators: Operators, is_fixed: bool) -> bool:
     """Whether exact factors pay, as any other splitting converges slowly on modes that oscillate.
 

@@ -13,13 +13,14 @@ from ebm_dolfinx.linear.progress import Progress
 from ebm_dolfinx.linear.sizes import Sizes
 from ebm_dolfinx.slab.equations import Slab
 
+#: The error estimate subtracts two solves, and would take what they leave for ringing.
+STAGE_RTOL = 1e-3
+
 
 class StageSolver:
     """GMRES, which takes a k-th of the cycles that the slab's would. All methods are collective."""
 
-    def __init__(
-        self, slab: Slab, callbacks: Callbacks, group_sizes: Sizes, rtol: float, max_it: int
-    ):
+    def __init__(self, slab: Slab, callbacks: Callbacks, group_sizes: Sizes, max_it: int):
         self._slab, self._group_sizes, layout = slab, group_sizes, slab.layout
         self._callbacks, sizes = callbacks, [(layout.size, None)] * 2
         context = callbacks.context(mult=self._mult)
@@ -31,7 +32,7 @@ class StageSolver:
         ksp.setType("gmres")
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(callbacks.context(apply=self._apply))
-        ksp.setTolerances(rtol=rtol, atol=0.0, max_it=max_it)
+        ksp.setTolerances(rtol=STAGE_RTOL, atol=0.0, max_it=max_it)
         ksp.addConvergenceTest(Progress().test)
 
     def solve(self, preconditioner: Preconditioner, rhs: Array, sizes: Array) -> Array:

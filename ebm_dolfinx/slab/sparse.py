@@ -123,15 +123,15 @@ class Pattern:
             native.call("fill_rows", len(slots), *each, ends, by_row, slots)
         native.call("merge", size, ends, by_row, start, merged, np.full(size, -1, np.int32))
         merged.resize(start[-1], refcheck=False)
-        self._empty = sp.csr_array((size, size))
-        self._empty.indices, self._empty.indptr = merged, start
+        self._template = sp.csr_array((size, size))
+        self._template.indices, self._template.indptr = merged, start
         for slots in self._slots:
             native.call("find_slots", len(slots), slots, by_row, len(merged))
 
     def filled(self, values: Sequence[Any], dtype: type = float) -> Matrix:
         """The sum of the lists, with these values. All such matrices share their index arrays."""
-        sums: Any = np.zeros(len(self._empty.indices) + 1, dtype)
+        sums: Any = np.zeros(len(self._template.indices) + 1, dtype)
         add = "add_complex_at" if dtype is complex else "add_at"
         for slots, part in zip(self._slots, values, strict=True):
             self._native.call(add, len(slots), slots, np.ascontiguousarray(part, dtype), sums)
-        return with_values(self._empty, sums[:-1])
+        return with_values(self._template, sums[:-1])

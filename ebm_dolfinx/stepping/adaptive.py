@@ -9,6 +9,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
+from ebm_dolfinx.linear import filters
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.linear.splitting import oscillates
 from ebm_dolfinx.nonlinear.solver import Attempt
@@ -371,7 +372,7 @@ def _rings_through_flows(slab: Slab, linear: LinearSolver, x: Array, error: _Err
     """Whether damping the flows alone would move an undamped x along its ringing."""
     change = _damped(slab, True).residual(x) - slab.residual(x)
     # With this factor the move is all of the ringing, if only the flows make that stiff.
-    move = math.sqrt(2 * slab.k - 1) * linear.response(change[-1], error.weights)
+    move = math.sqrt(2 * slab.k - 1) * filters.response(linear, change[-1], error.weights)
     move, ringing = move * error.weights, error.fast * error.weights
     along, square = total(slab.layout.comm, np.array([move @ ringing, ringing @ ringing]))
     return bool(abs(along) > _HELPS * square)

@@ -9,6 +9,7 @@ import numpy as np
 from ebm_dolfinx._compiled.step import larger_magnitude
 from ebm_dolfinx._compiled.vectors import combined, greatest
 from ebm_dolfinx._types import Array
+from ebm_dolfinx.linear import filters
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
@@ -72,7 +73,7 @@ def estimate(
     layout, k = slab.layout, slab.k
     is_radau = slab.scheme.energy_damping == 1
     errors = _modes(slab, linear, x, weights)
-    slow = linear.slow_part(errors[0], weights)
+    slow = filters.slow_part(linear, errors[0], weights)
     fast = errors[0] - slow
     last = fast if is_radau else errors[1]
     peaks = layout.peaks(errors[0], slow, fast, last, x[-1], weights=weights)
@@ -82,7 +83,7 @@ def estimate(
     discount = (within / top_size if within < top_size else 1.0) ** (k - 1)
     error, counts = within * discount, not inherited
     by_entry = larger_magnitude(slow, discount, last, counts)
-    further = combined(_further_modes(k, is_radau), errors, 1 / (linear.shift * slab.tau))
+    further = combined(_further_modes(k, is_radau), errors, 1 / (filters.shift(linear) * slab.tau))
     polynomial, share = np.concatenate([x, further]), stiff / whole if stiff < whole else 1.0
     return Estimate(max(error, added / (1 + inherited)), fast, by_entry, polynomial, share)
 
@@ -106,7 +107,7 @@ def rings(slab: Slab, linear: LinearSolver, x: Array, fast: Array, weights: Arra
     if slab.data_gaps is None:
         return True
     other = _modes(slab, linear, x, weights, true_rates=True)[0]
-    doubt = other - linear.slow_part(other, weights) - fast
+    doubt = other - filters.slow_part(linear, other, weights) - fast
     return _is_stiff(
         slab, linear, other, weights, level + slab.layout.weighted_peak(doubt, weights)
     )
@@ -117,7 +118,7 @@ def _is_stiff(slab: Slab, linear: LinearSolver, error: Array, weights: Array, le
     for _ in range(_MOST_FILTERS):
         if not size > level:
             break
-        error = error - linear.slow_part(error, weights)
+        error = error - filters.slow_part(linear, error, weights)
         before, size = size, slab.layout.weighted_peak(error, weights)
         if size > max(_STIFF * before, level):
             return True
@@ -127,7 +128,7 @@ def _is_stiff(slab: Slab, linear: LinearSolver, error: Array, weights: Array, le
 def stiff_part(linear: LinearSolver, error: Array, weights: Array) -> Array:
     """Of an error within a slab. Collective."""
     for _ in range(_MOST_FILTERS):
-        error = error - linear.slow_part(error, weights)
+        error = error - filters.slow_part(linear, error, weights)
     return error
 
 
@@ -141,13 +142,13 @@ def at_kinks(slab: Slab, linear: LinearSolver, x: Array, weights: Array, usual: 
     between = missed(slab, linear, x, weights, slab.tau / (_KINK_SAMPLES * slab.k), moments=1)
     if not _KINK_SHARE * usual < between < usual:
         return usual
-    size = np.zeros_like(weights)
+    size, shift = np.zeros_like(weights), filters.shift(linear)
     for mode, error in enumerate(_modes(slab, linear, x, weights), slab.k):
         mode -= slab.scheme.energy_damping == 1
         for _ in range(mode):
-            error = error - linear.slow_part(error, weights)
+            error = error - filters.slow_part(linear, error, weights)
         # Legendre's mode m picks the m-th term of the exponential, with this weight.
-        weight = math.factorial(mode) / math.factorial(2 * mode + 1) / linear.shift ** (mode + 1)
+        weight = math.factorial(mode) / math.factorial(2 * mode + 1) / shift ** (mode + 1)
         size += min(1.0, max(weight, _LEAST_WEIGHT)) * np.abs(error)
     return min(usual, between + slab.layout.weighted_peak(size, weights))
 
@@ -169,7 +170,7 @@ def _modes(
     residuals = slab.pointwise(points)
     if not is_radau:
         residuals = combined(_MODES[slab.k % 2], residuals)
-    return linear.response(residuals, weights)
+    return filters.response(linear, residuals, weights)
 
 
 def missed(
@@ -195,4 +196,5 @@ def missed(
         found[0] -= moments_by(slab.scheme.flow_rule)[0]
     if moments > 1:
         found[1] -= moments_by(tables.gauss(slab.k, 2 * slab.k + 2))[1]
-    return layout.weighted_peak(linear.response(found, weights), weights) / linear.shift
+    error = filters.response(linear, found, weights)
+    return layout.weighted_peak(error, weights) / filters.shift(linear)

@@ -12,6 +12,7 @@ import numpy as np
 from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
+from ebm_dolfinx.linear import filters
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
@@ -84,7 +85,7 @@ class Growth:
         basis[0] /= np.sqrt(total_of(comm, basis[0] @ basis[0])) + TINY
         for i in range(_ARNOLDI_STEPS):
             change = np.divide(basis[i], weights, out=np.zeros_like(motion), where=weights > 0)
-            image = linear.slow_part(change, weights) * weights
+            image = filters.slow_part(linear, change, weights) * weights
             for _ in range(2):
                 products = total(comm, np.array(basis) @ image)
                 image -= products @ np.array(basis)
@@ -111,7 +112,7 @@ class Growth:
 
     def _exponents(self, factors: Array) -> Array:
         """The least stable z = tau * eigenvalue of the modes that `slow_part` scales by these."""
-        shift, values = self._linear.shift, np.linalg.eigvals(self._slab.scheme.matrix)
+        shift, values = filters.shift(self._linear), np.linalg.eigvals(self._slab.scheme.matrix)
         value = values[values.real.argmax()]
         if not (value.imag and value.real == shift):
             return np.asarray((1 - 1 / factors) / shift)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import EPSILON, TINY, Array
+from ebm_dolfinx.linear import filters
 from ebm_dolfinx.nonlinear.solver import SlabSolver
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -142,7 +143,7 @@ class Restoration:
             # The slow part of a change keeps to the model's linear constraints.
             with self._solver.snes.user_options():
                 weights = self._free / (sizes + TINY)
-                slow = [self._solver.linear.slow_part(d, weights) for d in directions]
+                slow = [filters.slow_part(self._solver.linear, d, weights) for d in directions]
             directions = np.array(slow).reshape(directions.shape) * self._free
         directions /= layout.peaks(*(directions / (sizes + TINY))).max(axis=1)[:, None] + TINY
         own, others = np.split(directions, [len(gradients)])
