@@ -2,6 +2,8 @@
 
 from contextlib import closing
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -127,6 +129,16 @@ def test_solves_agree_with_scipy_for_each_new_matrix(kind, idle):
         for blocks in (kind(grid), kind(grid), quasi_definite(grid, 1e-14)):
             assert grid.error(factors, blocks) < 1e-9
             assert factors.is_frontal
+
+
+@pytest.mark.parametrize("factor", [1.0, 1 + 2j])
+@pytest.mark.parametrize("kind", [quasi_definite, unsymmetric])
+def test_fronts_that_are_large_enough_for_blas(kind, factor):
+    grid = Grid(2, n=110, comm=MPI.COMM_SELF)
+    blocks = {place: values * factor for place, values in kind(grid).items()}
+    with grid.factorization(is_complex=factor != 1) as factors:
+        assert grid.error(factors, blocks) < 1e-8
+        assert factors._direct._factors._frontal._tree.widest > 250
 
 
 def test_symmetry_up_to_signs_and_units_halves_the_work():

@@ -159,21 +159,56 @@ static int try_pivot(front *a, int first, int k) {
   return 1;
 }
 
+/* The sums of a tile take twelve of AVX2's sixteen registers, and its factors three. */
+#define TILE_CHUNKS 2
+#define TILE_COLUMNS (6 / PARTS)
+
+/* target -= left right^T. All three have this stride. */
+static inline __attribute__((always_inline)) void subtract_tile(
+    int count, scalar *target, const scalar *left, const scalar *right, int width, size_t stride) {
+  chunk sums[TILE_CHUNKS][TILE_COLUMNS * PARTS];
+  for (int n = 0; n < count; n++)
+    for (int c = 0; c < TILE_COLUMNS * PARTS; c++) sums[n][c] = (chunk){0};
+  for (int j = 0; j < width; j++, left += stride, right += stride)
+    for (int c = 0; c < TILE_COLUMNS * PARTS; c++)
+      for (int n = 0; n < count; n++)
+        sums[n][c] += ((const chunk *)left)[n] * ((const real *)right)[c];
+  for (int c = 0; c < TILE_COLUMNS; c++)
+    for (int n = 0; n < count; n++) {
+#ifdef COMPLEX
+      ADD_TURNED(sums[n][2 * c], sums[n][2 * c + 1]);
+#endif
+      ((chunk *)(target + c * stride))[n] -= sums[n][PARTS * c];
+    }
+}
+
+static void subtract_tiles(scalar *target, int rows, const scalar *left, const scalar *right,
+                           int width, size_t stride) {
+  for (int i = 0; i < rows; i += TILE_CHUNKS * CHUNK)
+    if (rows - i > CHUNK) subtract_tile(TILE_CHUNKS, target + i, left + i, right, width, stride);
+    else subtract_tile(1, target + i, left + i, right, width, stride);
+}
+
 /* Subtracts the panel's product from all that follows it. */
 static void update(const factors *f, front *a, int first, int end) {
-  blas_int width = end - first, stride = a->stride;
-  int by_blas = (double)(a->size - end) * (a->size - end) * width > BLAS_WORK;
+  blas_int width = end - first, stride = a->stride, columns;
   scalar minus = -1, plus = 1;
   for (int side = 0; side < a->sides; side++)
-    for (int j = end; j < a->size; j += by_blas ? BLAS_WIDTH : 1) {
-      blas_int rows = a->size - j, columns = MIN(rows, BLAS_WIDTH);
+    for (int j = end; j < a->size; j += columns) {
+      blas_int rows = a->size - j;
       scalar *left = &AT(a, side, j, first), *right = a->updated[OTHER(a, side)] + j;
       scalar *target = &AT(a, side, j, j);
-      if (by_blas)
+      if (rows > BLAS_ROWS) {
+        columns = BLAS_WIDTH;
         f->gemm("N", "T", &rows, &columns, &width, &minus, left, &stride, right, &stride, &plus,
                 target, &stride);
-      else
+      } else if (rows >= TILE_COLUMNS) {
+        columns = TILE_COLUMNS;
+        subtract_tiles(target, rows, left, right, width, stride);
+      } else {
+        columns = 1;
         subtract(target, target, rows, left, width, stride, right, stride);
+      }
     }
 }
 

@@ -52,8 +52,8 @@ void divide(int count, const int *start, const int *rows, void *values, const in
 #define SMALL_GROWTH 4
 /* Larger multipliers than this would cost too many digits, so their pivot has to wait. */
 #define LARGEST_GROWTH 30
-/* Below this many products, a call of BLAS costs more than it saves. */
-#define BLAS_WORK 20000
+/* A panel with fewer rows stays in the cache, so that BLAS gains nothing by copying it. */
+#define BLAS_ROWS 200
 /* Columns in one call of BLAS, which wastes the half of a square above the diagonal. */
 #define BLAS_WIDTH 96
 /* Rows that land in unbroken runs of this mean length are worth adding as vectors. */
