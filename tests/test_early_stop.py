@@ -241,7 +241,7 @@ def test_stuck_iteration_is_not_repeated_with_the_same_factors(monkeypatch):
     places, renew = [], LinearSolver.renew
 
     def noting(self, x, true=False):
-        places.append((self._slab.t, self._slab.tau, true, x.tobytes()))
+        places.append((self.slab.t, self.slab.tau, true, x.tobytes()))
         renew(self, x, true)
 
     monkeypatch.setattr(LinearSolver, "renew", noting)
