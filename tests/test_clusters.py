@@ -157,7 +157,11 @@ def test_blas_gets_integers_that_are_right_in_64_bits(monkeypatch):
         real(*arguments)
 
     monkeypatch.setitem(cython_blas.__pyx_capi__, "dgemm", capsule_of(gemm, None, None))
-    ebm.solve(heat(function(square(30, MPI.COMM_SELF), values=bump)), [0, 0.1], degree=1)
+    ebm.solve(
+        heat(function(mesh.create_unit_cube(MPI.COMM_SELF, 16, 16, 16), values=bump)),
+        [0, 0.1],
+        degree=1,
+    )
     assert 0 < min(sizes) <= max(sizes) < 1000
 
 
