@@ -64,8 +64,7 @@ class Loop:
         last = None
         while True:
             t = self.run.t
-            with self.interrupts.abandoning(is_unfinished):
-                step = next(steps, None)
+            step = self.interrupts.abandonable(lambda: next(steps, None), is_unfinished)
             last = step or last
             if step is None or self._ends_with(step):
                 break

@@ -1,6 +1,7 @@
 """The compiled step against the one in NumPy: each twin's values, and the decisions of a run."""
 
 import contextlib
+import ctypes
 import sys
 
 import numpy as np
@@ -25,6 +26,15 @@ def without_a_compiler():
             yield
         finally:
             twins.use(twins.extension())
+
+
+@step.SAMPLE
+def sample(plan, state, effort, size, result, width):
+    state, effort, result = (
+        np.ctypeslib.as_array(ctypes.cast(at, ctypes.POINTER(ctypes.c_double)), (length,))
+        for at, length in ((state, size), (effort, size), (result, width))
+    )
+    result += [plan * state.sum(), effort[-1]]
 
 
 def arguments_of_all(rng, spoiled):
@@ -74,8 +84,14 @@ def arguments_of_all(rng, spoiled):
         step.dense_moments: [draw(n, n), draw(n, n), draw(k, k), 0.1, draw(k, n), draw(k, n)],
         step.resting: [draw(n), is_rate, k, n - 1],
         step.stage_solve: [draw(4 * k, 4 * k), draw(k), draw(k), draw(*[2] * (k % 2), 4)],
-        step.entry_product: [*places, draw(1, n), draw(count), draw(count)],
+        step.entry_product: [*places, draw(1, n), draw(k, count), draw(k, count + 1)],
         step.larger_magnitude: [draw(n), 0.2, draw(n), k % 2 == 0],
+        step.instants: [rng.random(k), 3.0, 0.5, 0.1 if k % 2 else -np.inf],
+        step.masked: [draw(n - 1), 0.3, is_rate, 1e-3],
+        step.raise_peaks: [sizes(n), own, draw(n + 1)],
+        step.scaled_products: [draw(k + 2, n), k, sizes(count) + 1, group],
+        step.summed_at: [rng.integers(7, size=k * n + 1), draw(k * n + 1), 5, draw(k, n), draw(1)],
+        step.sampled: [ctypes.cast(sample, ctypes.c_void_p).value, 3, *draw(2, 1, n), draw(1, 2)],
         tolerance.allowed_errors: [group, *by_group, flags, own, *by_entry, 0.1, 1.5, 0.01],
         tolerance.iteration_weights: [group, flags, *by_group[:2], draw(n), 0.1, 0.5, 1e-3],
         tolerance.equivalent_sizes: [np.array([sizes(n), sizes(n)]), 2.0],
@@ -95,6 +111,27 @@ def test_each_twin_gives_what_its_function_does(seed, spoiled):
         for a, b in zip(found, expected) if isinstance(found, tuple) else [(found, expected)]:
             assert np.shape(a) == np.shape(b), function
             assert np.allclose(a, b, rtol=1e-10, atol=1e-12, equal_nan=True), function
+
+
+def test_twin_raises_peaks_in_place_or_not_at_all():
+    twins.use(twins.extension())
+    peaks, values = np.array([1.0, 1.0, 5.0]), np.array([-9.0, -2.0, 3.0])
+    assert step.raise_peaks(peaks, np.array([1, 2]), values).tolist() == [2, 3]
+    assert peaks.tolist() == [1, 2, 5]
+    with pytest.raises(ValueError, match="do not fit"):
+        step.raise_peaks(peaks[::2], np.array([0]), values)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (2,), (2, 1)])
+@pytest.mark.parametrize("value", [0.5, [0.5], [0.5, np.float64(2)], [0.5, 2], [[0.5], [2.0]]])
+def test_plain_floats_are_tabulated_only_in_their_own_shape(value, shape):
+    def refuse(given, t):
+        raise LookupError
+
+    twins.use(twins.extension())
+    with contextlib.nullcontext() if np.shape(value) == shape else pytest.raises(LookupError):
+        table = vectors.tabulated(lambda t: value, shape, refuse, [0.0, 1.0])
+        assert table.tolist() == [np.ravel(value).tolist()] * 2
 
 
 def test_a_twin_releases_what_it_holds_and_passes_errors_on():

@@ -241,7 +241,7 @@ def below_round_off():
 @pytest.mark.parametrize(
     ("name", "switched_off", "run", "count"),
     [
-        ("nonlinear.anderson.Anderson.next", lambda _, x, step: x + step, fixed, "iterations"),
+        ("nonlinear.anderson.Anderson.next", lambda _, moved, step: moved, fixed, "iterations"),
         ("nonlinear.predictor._DEPTH", 0, singular, "iterations"),
         ("nonlinear.predictor.Predictor._closest", lambda *_: 0, accurate, "iterations"),
         ("stepping.estimate._further_modes", lambda k, _: np.zeros((0, 2)), accurate, "iterations"),

@@ -298,7 +298,7 @@ def test_guess_takes_as_many_terms_as_the_steps_allow(tau, terms):
     ]
     for polynomial in slabs[:2]:
         predictor.record(tau, polynomial[:3], polynomial)
-    misses = abs(tables.extrapolation(3, 5, 1.0) @ slabs[1] - slabs[2][:3]).max(axis=(1, 2))
+    misses = abs(tables.extrapolation(3, 5, 1.0)[0] @ slabs[1] - slabs[2][:3]).max(axis=(1, 2))
     miss = abs(predictor.guess(tau, 0 * slabs[2][:3]) - slabs[2][:3]).max()
     assert miss == pytest.approx(misses[terms]) and miss < misses.max() / 10
 

@@ -21,7 +21,7 @@ from ebm_dolfinx.system.protocol import Points, matrix_of
 def test_a_sampled_term_is_the_projected_term(is_fused, monkeypatch):
     monkeypatch.setattr(sampling, "_FEW_PRODUCTS", math.inf if is_fused else -math.inf)
     if not is_fused:
-        monkeypatch.delattr(FusedKernel, "add_to")
+        monkeypatch.delattr(FusedKernel, "added_to")
     else:
         monkeypatch.delattr(sampling.Kernel, "__call__")
     dx, ds = ufl.dx(degree=4), ufl.ds(degree=1)

@@ -31,6 +31,11 @@ static void require(Call *call, int holds) {
   longjmp(call->failed, 1);
 }
 
+static npy_intp checked(Call *call, int64_t place, npy_intp width) {
+  require(call, place >= 0 && place < width);
+  return place;
+}
+
 /* Takes over a new reference. */
 static PyObject *hold(Call *call, PyObject *object) {
   if (call->count == MOST_HELD) Py_CLEAR(object);

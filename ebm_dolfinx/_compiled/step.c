@@ -134,11 +134,14 @@ TWIN(entry_product) {
   int type = is_narrow(call->next[0]) && is_narrow(call->next[1]) ? NPY_INT32 : NPY_INT64;
   Table rows = next_of(call, type), columns = next_sized(call, type, rows.size);
   Table values = next_sized(call, NPY_DOUBLE, rows.size), x = next_table(call);
-  Table base = next_table(call), result = new_vector(call, base.size);
+  Table base = next_table(call), result = new_table(call, base.rows, base.width);
+  require(call, x.rows == base.rows);
   memcpy(result.at, base.at, base.size * sizeof(double));
-  for (npy_intp e = 0; e < rows.size; e++)
-    if (type == NPY_INT32) result.at[rows.narrow[e]] += values.at[e] * x.at[columns.narrow[e]];
-    else result.at[rows.indices[e]] += values.at[e] * x.at[columns.indices[e]];
+  for (npy_intp e = 0; e < rows.size; e++) {
+    double *to = result.at + (type == NPY_INT32 ? rows.narrow[e] : rows.indices[e]);
+    const double *from = x.at + (type == NPY_INT32 ? columns.narrow[e] : columns.indices[e]);
+    for (npy_intp q = 0; q < x.rows; q++) to[q * base.width] += values.at[e] * from[q * x.width];
+  }
   return result.object;
 }
 
@@ -150,4 +153,91 @@ TWIN(larger_magnitude) {
   for (npy_intp i = 0; i < first.size; i++)
     result.at[i] = maximum(weight * fabs(first.at[i]), other * fabs(second.at[i]));
   return result.object;
+}
+
+TWIN(instants) {
+  Table nodes = next_table(call), times = new_vector(call, nodes.size);
+  double t = next_number(call), tau = next_number(call), margin = next_number(call);
+  for (npy_intp i = 0; i < nodes.size; i++)
+    times.at[i] = t + minimum(maximum(tau * nodes.at[i], margin), tau - margin);
+  return times.object;
+}
+
+TWIN(masked) {
+  Table values = next_table(call), result = new_vector(call, values.size);
+  double factor = next_number(call);
+  Table flags = next_sized(call, NPY_BOOL, values.size);
+  double plus = next_number(call);
+  for (npy_intp i = 0; i < values.size; i++)
+    result.at[i] = (flags.flags[i] ? factor * values.at[i] : 0) + plus;
+  return result.object;
+}
+
+TWIN(raise_peaks) {
+  Table peaks = next_table(call);
+  /* A copy would take the change instead. */
+  require(call, peaks.object == call->next[-1]);
+  Table places = next_of(call, NPY_INT64), values = next_sized(call, NPY_DOUBLE, peaks.size);
+  Table sizes = new_vector(call, places.size);
+  for (npy_intp i = 0; i < places.size; i++) {
+    npy_intp at = checked(call, places.indices[i], peaks.size);
+    peaks.at[at] = maximum(peaks.at[at], sizes.at[i] = fabs(values.at[at]));
+  }
+  return sizes.object;
+}
+
+/* So many columns of a few rows stay in the first cache. */
+#define CACHED 256
+
+TWIN(scaled_products) {
+  Table rows = next_table(call);
+  npy_intp count = next_number(call), all = rows.rows;
+  Table sizes = next_table(call), group = next_sized(call, NPY_INT64, rows.width);
+  require(call, count >= 0 && count <= all);
+  Table sums = zeroed(new_table(call, count, all));
+  Table part = new_table(call, all, Py_MIN(CACHED, rows.width));
+  for (npy_intp first = 0, n; (n = Py_MIN(CACHED, rows.width - first)) > 0; first += n) {
+    double own[CACHED];
+    for (npy_intp e = 0; e < n; e++) own[e] = sizes.at[group.indices[first + e]];
+    for (npy_intp i = 0; i < all; i++)
+      for (npy_intp e = 0; e < n; e++)
+        part.at[i * n + e] = rows.at[i * rows.width + first + e] / own[e];
+    for (npy_intp i = 0; i < count; i++)
+      for (npy_intp j = i; j < all; j++)
+        sums.at[i * all + j] += dot(part.at + i * n, part.at + j * n, n);
+  }
+  for (npy_intp i = 0; i < count; i++)
+    for (npy_intp j = 0; j < i; j++) sums.at[i * all + j] = sums.at[j * all + i];
+  return sums.object;
+}
+
+TWIN(summed_at) {
+  Table places = next_of(call, NPY_INT64), scales = next_sized(call, NPY_DOUBLE, places.size);
+  Table sums = zeroed(new_vector(call, next_number(call)));
+  npy_intp e = 0;
+  for (int held = call->count; call->next < call->end; release_to(call, held)) {
+    Table values = next_table(call);
+    require(call, e + values.size <= places.size);
+    for (npy_intp i = 0; i < values.size; i++, e++)
+      if ((uint64_t)places.indices[e] < (uint64_t)sums.size)
+        sums.at[places.indices[e]] += values.at[i] * scales.at[e];
+  }
+  require(call, e == places.size);
+  return sums.object;
+}
+
+static void *next_address(Call *call) {
+  void *address = PyLong_AsVoidPtr(next_object(call));
+  require(call, address != NULL);
+  return address;
+}
+
+TWIN(sampled) {
+  void (*sample)(void *, double *, double *, int, double *, int) = next_address(call);
+  void *plan = next_address(call);
+  Table state = next_table(call), effort = next_sized(call, NPY_DOUBLE, state.size);
+  Table base = next_table(call), sums = new_table(call, base.rows, base.width);
+  memcpy(sums.at, base.at, base.size * sizeof(double));
+  sample(plan, state.at, effort.at, state.width, sums.at, sums.width);
+  return sums.object;
 }

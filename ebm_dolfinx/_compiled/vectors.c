@@ -102,11 +102,6 @@ TWIN(combined) {
   return sums.object;
 }
 
-static npy_intp checked(Call *call, int64_t place, npy_intp width) {
-  require(call, place >= 0 && place < width);
-  return place;
-}
-
 TWIN(selected) {
   Table rows = next_table(call), places = next_of(call, NPY_INT64);
   Table table = new_table(call, rows.rows, places.size);
@@ -201,6 +196,18 @@ static int fits(PyObject *object, PyObject *shape) {
   return is_alike;
 }
 
+/* Copies a float, or a list of them, that has the shape. NumPy would take longer than the user. */
+static int copies_floats(PyObject *object, PyObject *shape, double *into, npy_intp width) {
+  int is_list = PyList_CheckExact(object);
+  if (PyTuple_GET_SIZE(shape) != is_list || (is_list && PyList_GET_SIZE(object) != width)) return 0;
+  for (npy_intp i = 0; i < width; i++) {
+    PyObject *entry = is_list ? PyList_GET_ITEM(object, i) : object;
+    if (!PyFloat_Check(entry)) return 0;
+    into[i] = PyFloat_AS_DOUBLE(entry);
+  }
+  return 1;
+}
+
 TWIN(tabulated) {
   PyObject *function = next_object(call), *shape = next_object(call), *fit = next_object(call);
   PyObject *const *lists = call->next, *given[MOST_HELD];
@@ -212,6 +219,7 @@ TWIN(tabulated) {
   for (npy_intp row = 0, held = call->count; row < table.rows; row++, release_to(call, held)) {
     for (int i = 0; i < count; i++) given[1 + i] = hold(call, PySequence_GetItem(lists[i], row));
     given[0] = hold(call, PyObject_Vectorcall(function, given + 1, count, NULL));
+    if (copies_floats(given[0], shape, table.at + row * width, width)) continue;
     PyObject *value = hold(call, PyArray_FROM_O(given[0]));
     if (!fits(value, shape)) value = hold(call, PyObject_Vectorcall(fit, given, 1 + count, NULL));
     Table values = table_of(call, value, NPY_DOUBLE);

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ebm_dolfinx._compiled.step import sampled
 from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.forms.kernel_loop import Loops
 
@@ -59,23 +60,18 @@ class FusedKernel:
         by_effort: SparseMap,
         to_result: SparseMap,
     ):
-        self._pointer, self._sample = loops.ffi.from_buffer, loops.lib.sample
-        self._doubles = loops.ffi.typeof("double[]")
+        self._pointer = loops.ffi.from_buffer
         self._kept: list[Any] = [entities]
         maps = [self._described(*entries) for entries in (by_state, by_effort, to_result)]
         self._plan = loops.ffi.new("fused *", [entities, self._held("double[]", fixed), *maps])
+        self._addresses = [
+            int(loops.ffi.cast("uintptr_t", p)) for p in (loops.lib.sample, self._plan)
+        ]
 
-    def add_to(self, result: Array, state: Array, effort: Array) -> None:
+    def added_to(self, base: Array, state: Array, effort: Array) -> Array:
         """All three have a row for each point."""
-        pointer, doubles = self._pointer, self._doubles
-        self._sample(
-            self._plan,
-            pointer(doubles, np.ascontiguousarray(state, float)),
-            pointer(doubles, np.ascontiguousarray(effort, float)),
-            state.shape[1],
-            pointer(doubles, result),
-            result.shape[1],
-        )
+        function, plan = self._addresses
+        return sampled(function, plan, state, effort, base)
 
     def _described(self, targets: Indices, sources: Indices, factors: Array) -> list[Any]:
         indices = (self._held("int32_t[]", a.astype(np.int32)) for a in (targets, sources))

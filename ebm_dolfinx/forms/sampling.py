@@ -170,20 +170,22 @@ class Sum:
             tests = kernel.bases[0] if kernel.bases else np.ones((len(kernel.weights), 1, 1))
             self._tests = (tests * kernel.weights[:, None, None]).reshape(-1, tests.shape[2])
 
-    def add_to(self, result: Array, points: Points, inputs: Any) -> None:
+    def added_to(self, result: Array, points: Points, inputs: Any) -> Array:
+        """The sum, for which it may use up `result`."""
         kernel, count = self._kernel, len(result)
         if self._map is not None:
             packed = kernel.prepared(points.times, inputs).packed
             if count not in self._fused:
                 self._fused[count] = kernel.fused(packed, self._map)
-            self._fused[count].add_to(result, points.state, points.effort)
-        elif len(kernel.bases) < 2:
+            return self._fused[count].added_to(result, points.state, points.effort)
+        if len(kernel.bases) < 2:
             result[:, self._places] += kernel(points, inputs).reshape(count, -1) @ self._tests
         else:
             trials = kernel.bases[1]
             tensors = kernel(points, inputs).reshape(count, len(trials), -1, trials.shape[1])
             matrices = self._tests.T @ (tensors @ trials).reshape(count, -1, trials.shape[2])
             result[:, self._places] += matrices.reshape(count, -1)
+        return result
 
 
 def compact(indices: Indices) -> Any:
@@ -241,8 +243,8 @@ class Sampler:
         def value(state: Array, t: float = 0.0) -> float:
             result, states = np.zeros((1, 1)), state[None]
             for part in sums:
-                part.add_to(result, Points(states, states, np.array([t])), None)
-            return float(result[0, 0])
+                result = part.added_to(result, Points(states, states, np.array([t])), None)
+            return result.item()
 
         return value
 
@@ -268,13 +270,12 @@ class SampledTerm:
     def values(self, points: Points) -> Array:
         values = np.zeros((len(points.times), self._size))
         for part in self._vectors:
-            part.add_to(values, points, self.inputs)
+            values = part.added_to(values, points, self.inputs)
         return values
 
     def slopes(self, points: Points) -> list[Slope]:
         slopes = []
         for part, (by_state, rows, columns) in self._matrices:
-            values = np.zeros((len(points.times), len(rows)))
-            part.add_to(values, points, self.inputs)
+            values = part.added_to(np.zeros((len(points.times), len(rows))), points, self.inputs)
             slopes.append(Slope(by_state, rows, columns, values))
         return slopes

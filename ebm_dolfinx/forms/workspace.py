@@ -90,7 +90,8 @@ class Workspace:
         """Copy a block of a local vector into a Function's array."""
         size = self.layout.blocks[block].size
         array[:size] = vector[self.layout.owned[block]]
-        array[size:] = vector[self.layout.ghosted[block]]
+        if len(array) > size:
+            array[size:] = vector[self.layout.ghosted[block]]
 
     def double(self, constant: fem.Constant) -> fem.Constant:
         if constant not in self.doubles:

@@ -2,14 +2,14 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NoReturn, Self
+from collections.abc import Callable
+from typing import Any, NoReturn, Self, TypeVar
 
 from mpi4py import MPI
 
 from ebm_dolfinx._parallel import Abandoned, Brake, brake, private
 
+_Result = TypeVar("_Result")
 #: Seconds that a slab gets to stop by itself. Open MPI kills one second after its SIGTERM.
 _DELAY = 0.2
 
@@ -38,14 +38,15 @@ class Interrupts:
         for number, handler in self._previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    @contextmanager
-    def abandoning(self, is_unfinished: Callable[[], bool]) -> Iterator[None]:
-        """A signal raises `Abandoned` in the body, on every rank, while it `is_unfinished`."""
+    def abandonable(
+        self, work: Callable[[], _Result], is_unfinished: Callable[[], bool]
+    ) -> _Result:
+        """A signal raises `Abandoned` in the work, on every rank, while it `is_unfinished`."""
         if self._is_on:
             self._brake = Brake(self._comm, lambda: bool(self.received) and is_unfinished())
         token = brake.set(self._brake)
         try:
-            yield
+            return work()
         finally:
             self._brake = None
             brake.reset(token)

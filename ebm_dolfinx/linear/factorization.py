@@ -49,11 +49,14 @@ def _as_real(piece: Piece) -> Piece:
     return piece._replace(copies=np.divmod(np.arange(4), 2), values=values)
 
 
+_identity = functools.lru_cache(maxsize=1)(np.eye)
+
+
 def _inverse_of(matrix: Array) -> Array:
     """Row by row. By columns, an iteration's rate could be the condition squared times epsilon."""
     if not matrix.size:
         return matrix
-    *_, transposed, is_singular = dgesv(matrix.T, np.eye(len(matrix)))
+    *_, transposed, is_singular = dgesv(matrix.T, _identity(len(matrix)))
     return np.linalg.pinv(np.nan_to_num(matrix)) if is_singular else transposed.T
 
 

@@ -6,7 +6,7 @@ unknown.
 
 import numpy as np
 
-from ebm_dolfinx._compiled.step import entry_product, stage_solve
+from ebm_dolfinx._compiled.step import entry_product, masked, stage_solve
 from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear.sizes import NO_SIZE
@@ -28,8 +28,7 @@ def response(linear: LinearSolver, residual: Array, weights: Array) -> Array:
 
 def slow_part(linear: LinearSolver, change: Array, weights: Array) -> Array:
     """A change of the state without its stiff modes: (B + h C)^-1 B."""
-    layout = linear.slab.layout
-    rates = np.where(layout.differential[: layout.size], change, 0.0)
+    rates = masked(change, 1.0, linear.slab.layout.differential, 0.0)
     return _solved(linear, _times_b(linear, rates), weights / linear.slab.tau)
 
 
@@ -58,13 +57,13 @@ def _times_b(linear: LinearSolver, rates: Array) -> Array:
     assert jacobian is not None
     if not linear.slab.affine.is_dense and all(rule is None for _, rule in jacobian.parts):
         return np.asarray(jacobian.spatial_product(jacobian.by_effort, rates[None])[0])
-    layout, local = jacobian.layout, jacobian.layout.with_ghosts(rates)
-    result = np.zeros(layout.local_size)
+    layout, local = jacobian.layout, jacobian.layout.with_ghosts(rates[None])
+    result = np.zeros(local.shape)
     for (by_state, rows, columns, values), rule in jacobian.parts:
         if not by_state:
             mean = values if rule is None else combined(rule.weights, values)
             result = entry_product(rows, columns, mean, local, result)
-    result = layout.summed(result)
+    result = layout.summed(result[0])
     if jacobian.constraints is not None:
         result[jacobian.constraints.dropped] = 0.0
     return result

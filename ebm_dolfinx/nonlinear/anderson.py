@@ -29,12 +29,12 @@ class Anderson:
         self._weights, self._count = weights, 0
         self._last: tuple[Array, Array] | None = None
 
-    def next(self, x: Array, correction: Array) -> Array:
-        """The next iterate. Collective."""
-        plain, weighted = (x + correction).ravel(), (correction * self._weights).ravel()
+    def next(self, moved: Array, correction: Array) -> Array:
+        """The next iterate, given the last one `moved` by its correction. Collective."""
+        plain, weighted = moved.ravel(), (correction * self._weights).ravel()
         last, self._last = self._last, (plain, weighted)
         if last is None:
-            return plain.reshape(x.shape)
+            return moved
         slot, self._count = self._count % self._depth, self._count + 1
         used = min(self._count, self._depth)
         changes = self._correction_changes[:used]
@@ -46,5 +46,5 @@ class Anderson:
         mixture = least_squares(gram, _RIDGE, 0.0)
         if mixture is None or not is_finite(mixture):
             self._count = 0
-            return plain.reshape(x.shape)
-        return combined(mixture, self._iterate_changes[:used], -1.0, plain).reshape(x.shape)
+            return moved
+        return combined(mixture, self._iterate_changes[:used], -1.0, plain).reshape(moved.shape)

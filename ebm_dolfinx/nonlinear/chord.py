@@ -102,7 +102,7 @@ def chord(
             moved, new_residual = ahead.pop(0)
         else:
             is_plain = is_enough or (linear.factors_are_cheap and is_fast)
-            moved = step.moved if is_plain else anderson.next(x, step.vector)
+            moved = step.moved if is_plain else anderson.next(step.moved, step.vector)
             new_residual = equations.evaluate(moved)
         if new_residual is None:
             return Outcome(best, step)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._compiled.step import has_fallen
+from ebm_dolfinx._compiled.step import has_fallen, masked
 from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array, Indices
 
@@ -128,14 +128,14 @@ class Scales:
     """
 
     def __init__(self, state: Array, history: Array, differential: Indices, tau: float):
-        self._per_time, self._past = differential / tau, (history, differential)
-        self.floor = _STATE_FRACTION * state * self._per_time + TINY
+        self._past = history, differential, tau
+        self.floor = masked(state, _STATE_FRACTION / tau, differential, TINY)
         self.noise: Array | None = None
 
     @property
     def _history(self) -> Array:
-        history, differential = self._past
-        return history * np.where(differential, self._per_time, 1.0)
+        history, differential, tau = self._past
+        return np.where(differential, history / tau, history)
 
     def of(self, sizes: Array) -> Array:
         """The peaks of x, raised where a field is so small that it is mostly round-off."""
@@ -170,8 +170,10 @@ class Scales:
 
         A Jacobian or a noise from far out is huge, and would make any correction look final.
         """
+        if not any(a > _FAR_OFF * b for a, b in zip(former.tolist(), sizes.tolist())):
+            return False
         known = sizes + self._history
-        return any(a > _FAR_OFF * b > 0 for a, b in zip(former.tolist(), known.tolist()))
+        return bool(((former > _FAR_OFF * known) & (known > 0)).any())
 
     def is_noisy(self, sizes: Array) -> bool:
         """Whether round-off, not the tolerance, limits some field."""

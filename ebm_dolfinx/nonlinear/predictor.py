@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ebm_dolfinx._compiled.step import closest, least_squares
+from ebm_dolfinx._compiled.step import closest, least_squares, scaled_products
 from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._parallel import total
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
-from ebm_dolfinx.slab.sparse import product
 from ebm_dolfinx.system.layout import Layout
 
 #: How many slabs a learned guess is made from.
@@ -59,30 +58,35 @@ class Predictor:
         last, k, self._offered = self._last, len(at_rest), None
         if last is None or tau > _REACH * self._tau:
             return at_rest
-        ratio = round(tau / self._tau, _DIGITS)
+        ratio = self._ratio(tau)
         if ratio == 1 and len(self._past) > k:
             self._offered = self._learned(k)
             if self._best == _LEARNED or (self._best == _REPEATED and len(self._past) == 2 * k):
                 return self._offered
         terms = min(max(self._best, _REPEATED), len(last))
-        return combined(tables.extrapolation(k, len(last), ratio)[terms], last)
+        return combined(tables.extrapolation(k, len(last), ratio)[0][terms], last)
 
     def record(self, tau: float, x: Array, polynomial: Array | None = None) -> None:
         """Take in an accepted slab, and its `polynomial` if more of its modes are known."""
-        ratio = round(tau / self._tau, _DIGITS) if self._tau else np.inf
+        ratio = self._ratio(tau)
         is_settled = ratio == 1 and self._wins >= _SETTLED and self._wins % _SETTLED
         if self._last is not None and ratio <= _REACH and not is_settled:
             self._best = self._closest(self._last, ratio, x)
         if self._depth:
             kept = self._past[-_DEPTH * len(x) :] if ratio == 1 else x[:0]
             self._wins = self._wins + 1 if self._best == _LEARNED and len(kept) else 0
-            self._past, self._sizes = np.concatenate([kept, x]), self._layout.peaks(x)[0]
+            self._past, self._sizes = np.concatenate([kept, x]), self._layout.peaks(x)[0] + TINY
         self._last, self._tau = x if polynomial is None else polynomial, tau
+
+    def _ratio(self, tau: float) -> float:
+        if tau == self._tau:
+            return 1.0
+        return round(tau / self._tau, _DIGITS) if self._tau else np.inf
 
     def _closest(self, last: Array, ratio: float, x: Array) -> int:
         """By the miss at the slab's end, where it is largest."""
         at_end = tables.ends(len(x)).value[1]
-        series, end = at_end @ tables.extrapolation(len(x), len(last), ratio), combined(at_end, x)
+        series, end = tables.extrapolation(len(x), len(last), ratio)[1], combined(at_end, x)
         misses = [*combined(series, last, -1.0, end)]
         if self._offered is not None:
             misses.append(combined(at_end, self._offered, -1.0, end))
@@ -92,8 +96,8 @@ class Predictor:
         return best if best < len(series) else _LEARNED
 
     def _learned(self, k: int) -> Array:
-        weighted = self._past / (self._sizes + TINY)[self._layout.group]
-        gram = total(self._layout.comm, product(weighted, weighted[:-k]))
+        layout, past = self._layout, self._past
+        gram = total(layout.comm, scaled_products(past, len(past) - k, self._sizes, layout.group))
         # The past slabs may be alike to within round-off.
         weights = least_squares(gram, NOISE_MARGIN**2 * EPSILON, TINY)
-        return self._past[-k:] if weights is None else combined(weights, self._past[k:])
+        return past[-k:] if weights is None else combined(weights, past[k:])

@@ -134,7 +134,7 @@ class Spots:
                     assert isinstance(term, FormTerm)
                     values = np.zeros((len(weights), self.size))
                     for part in self._sums[id(term.vectors)]:
-                        part.add_to(values, points, term.inputs)
+                        values = part.added_to(values, points, term.inputs)
                 parts.append(sign * weights @ values)
         squares = sum(parts) ** 2
         if self.is_learning:

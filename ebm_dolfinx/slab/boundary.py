@@ -25,6 +25,9 @@ class Fit(NamedTuple):
     gaps: Array | None = None
 
 
+_NO_DATA = Fit()
+
+
 def fit_data(
     system: System, scheme: Scheme, t: float, tau: float, start: Array, spacing: float = math.inf
 ) -> Fit:
@@ -37,7 +40,7 @@ def fit_data(
     """
     constraints, k = system.constraints, scheme.k
     if constraints is None:
-        return Fit()
+        return _NO_DATA
     rule, differential = tables.gauss(k + 1, k + 2), system.layout.differential[constraints.fixed]
     # Efforts must be damped on the boundary as they are inside.
     projection = tables.damped(tables.gauss(k, k + 2), scheme.energy_damping)

@@ -4,13 +4,13 @@ The unknown x holds k Legendre coefficients, a row each, of every entry of the s
 The residual holds the same k moments of the system's equation.
 """
 
-import functools
+import math
 from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sp
 
-from ebm_dolfinx._compiled.step import dense_moments, end_state, entry_product
+from ebm_dolfinx._compiled.step import dense_moments, end_state, entry_product, instants
 from ebm_dolfinx._compiled.vectors import combined, inner, is_finite, is_zero
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import EPSILON, Array, Matrix
@@ -67,11 +67,16 @@ class Slab:
         affine: Replaced by a new object when a matrix of the model changes.
     """
 
+    conservation: Conservation
+    _load: Array
+    _forcing: list[tuple[float, Term]]
+
     def __init__(self, system: System, scheme: Scheme, statistics: Statistics):
         self.system, self.layout, self.constraints = system, system.layout, system.constraints
         self.scheme, self.statistics = scheme, statistics
         self.k = scheme.k
         self._was_driven = False
+        self._known_multipliers: Multipliers | None = None
         self._adopt(system.operators(), None)
 
     @property
@@ -115,8 +120,8 @@ class Slab:
         self.time_scale = tau
         self._times: dict[Rule, Array] = {}
         # What does not depend on x is summed once, so its round-off cannot disturb the iteration.
-        fixed = np.empty((self.k, self.layout.local_size))
-        fixed[0], fixed[1:] = self._load, 0.0
+        fixed = np.zeros((self.k, self.layout.local_size))
+        fixed[0] = self._load
         self.forcing: dict[Term, Array] = {}
         if self._forcing:
             rule = self.scheme.flow_rule
@@ -144,11 +149,8 @@ class Slab:
 
     def times(self, rule: Rule) -> Array:
         if rule not in self._times:
-            offsets = self.tau * rule.nodes
-            if rule.reaches_an_end:
-                margin = inward(self.t, self.tau)
-                offsets = np.minimum(np.maximum(offsets, margin), self.tau - margin)
-            self._times[rule] = self.t + offsets
+            margin = inward(self.t, self.tau) if rule.reaches_an_end else -math.inf
+            self._times[rule] = instants(rule.nodes, self.t, self.tau, margin)
         return self._times[rule]
 
     def points(self, rule: Rule, local: Array, with_efforts: bool = True) -> Points:
@@ -217,7 +219,8 @@ class Slab:
         if not scheme.energy_damping:
             return 0.0
         if gradient.by_state is not None:
-            loss += aliasing(self.k) * self.tau * local[-1] @ (gradient.by_state @ local[-1])
+            last = local[-1:]
+            loss += aliasing(self.k) * self.tau * inner(last, product(gradient.by_state, last))
         for sign, rule in ((1, tables.radau(self.k)), (-1, scheme.projection)) * bool(
             gradient.terms
         ):
@@ -234,7 +237,7 @@ class Slab:
             self.conservation.correct(values, points.effort)
         values += self._load
         for sign, term in [*self._forcing, *self._gradients, *self._flows]:
-            values += sign * term.values(points)
+            (np.add if sign > 0 else np.subtract)(values, term.values(points), out=values)
         return self._owned_rows(values)
 
     def loads(self, rule: Rule, weights: Array) -> Array:
@@ -279,13 +282,13 @@ class Slab:
         noise = layout.summed(noise)
         if self.conservation:
             self.conservation.remove(noise)
-        of_terms = list(np.zeros((self.k, layout.local_size)))
+        of_terms = np.zeros((self.k, layout.local_size))
         rounding = layout.with_ghosts(rng.standard_normal(x.shape))
         for slope, _ in jacobian.parts[len(self.affine.slopes) :]:
             errors = rounding * (state if slope.by_state else effort)
             entries = slope.rows, slope.columns, slope.values[len(slope.values) // 2]
-            of_terms = [entry_product(*entries, *pair) for pair in zip(errors, of_terms)]
-        noise = EPSILON * (noise + layout.summed(np.array(of_terms)))
+            of_terms = entry_product(*entries, errors, of_terms)
+        noise = EPSILON * (noise + layout.summed(of_terms))
         if self.constraints is not None:
             noise[:, self.constraints.dropped] = 0.0
         return noise
@@ -367,13 +370,16 @@ class Slab:
         moves = self.constraints is not None and not self.constraints.steady
         return anywhere(self.layout.comm, moves or reads_the_state or enters)
 
-    @functools.cached_property
+    @property
     def _multipliers(self) -> Multipliers:
-        return multipliers(self.layout, self.operators, self.start, self.t)
+        # A cached property would have to be deleted, which slows the reading of every attribute.
+        if self._known_multipliers is None:
+            self._known_multipliers = multipliers(self.layout, self.operators, self.start, self.t)
+        return self._known_multipliers
 
     def _adopt(self, operators: Operators, affine: _Affine | None) -> None:
         self.operators, gradient = operators, operators.gradient
-        self.__dict__.pop("_multipliers", None)
+        self._known_multipliers = None
         signed = [(1.0, gradient), *operators.flows()]
         matrices = [m for _, op in signed for m in (op.by_state, op.by_effort)]
         if affine is None or any(old is not new for old, new in zip(affine.sources, matrices)):

@@ -104,15 +104,16 @@ class Jacobian:
     def pieces(self, matrix: Array) -> list[Piece]:
         """The entries, with `matrix` in place of A. Varying parts need A itself."""
         pieces, key = [], (matrix.tobytes(), matrix.dtype, len(matrix))
+        is_complex = matrix.dtype == complex
         for slope, rule in self.parts:
             copies, weights = _weights(rule, slope.by_state, *key)
             factor = self.tau if slope.by_state else 1.0
-            if rule is not None:
-                values = combined(weights, slope.values, factor)
-            elif weights.shape == (1, 1) and factor * weights[0, 0] == 1:
+            if weights.size == 1 and factor * weights.item() == 1:
                 values = slope.values
-            else:
+            elif is_complex:
                 values = (factor * weights) * slope.values
+            else:
+                values = combined(weights, slope.values, factor)
             pieces.append(Piece(slope.rows, slope.columns, copies, values))
         return pieces
 

@@ -13,6 +13,7 @@ from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.scheme import inward
+from ebm_dolfinx.slab.sparse import product
 from ebm_dolfinx.slab.tables import Rule
 from ebm_dolfinx.system.bounds import BOUNDS
 from ebm_dolfinx.system.protocol import CHANGES, DAMPING, TIME, PortOperator, System
@@ -167,7 +168,7 @@ def _boundary_work(slab: Slab, local: Array) -> Array:
 
 def _mean_output(slab: Slab, port: PortOperator, local: Array) -> Array:
     if not isinstance(port.columns, list):
-        return np.asarray(port.columns.dot(local[0]))
+        return product(port.columns, local[:1])[0]
     rule = slab.scheme.flow_rule
     points = slab.points(rule, local)
     weighted = rule.weights[:, None] * points.effort

@@ -1,7 +1,7 @@
 """Counts and times of a run's phases, which are also PETSc log events."""
 
 import functools
-import time
+from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI
@@ -39,29 +39,32 @@ def _event(name: str) -> PETSc.LogEvent:
 
 
 class Phase:
-    """A context manager that times its body, less the phases within it."""
+    """A context manager that times its body, less the phases within it.
 
-    def __init__(self, name: str, inner_time: list[float]):
-        self.seconds = 0.0
-        self._event, self._inner_time = _event(_EVENTS[name]), inner_time
+    Args:
+        booked: Holds the time of all phases so far.
+    """
+
+    def __init__(self, name: str, booked: list[float]):
+        self.seconds, self._booked = 0.0, booked
+        self._begin, self._end = _event(_EVENTS[name]).begin, _event(_EVENTS[name]).end
 
     def __enter__(self) -> None:
-        self._event.begin()
-        self._inner_time.append(0.0)
-        self._started = time.perf_counter()
+        self._begin()
+        self._started = perf_counter() - self._booked[0]
 
-    def __exit__(self, *exception: object) -> None:
-        elapsed = time.perf_counter() - self._started
-        self.seconds += elapsed - self._inner_time.pop()
-        self._inner_time[-1] += elapsed
-        self._event.end()
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
+        own = perf_counter() - self._booked[0] - self._started
+        self.seconds += own
+        self._booked[0] += own
+        self._end()
 
 
 class Statistics:
     def __init__(self) -> None:
         self.counts = dict.fromkeys(_COUNTS, 0)
-        inner_time = [0.0]
-        self.phases = {name: Phase(name, inner_time) for name in _EVENTS}
+        booked = [0.0]
+        self.phases = {name: Phase(name, booked) for name in _EVENTS}
 
     def summary(self, comm: MPI.Comm) -> dict[str, Any]:
         """The counts, and each phase's time on the slowest rank. Collective."""

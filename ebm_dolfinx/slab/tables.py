@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 from numpy.polynomial import legendre
 
+from ebm_dolfinx._compiled.vectors import combined
 from ebm_dolfinx._types import Array
 
 MAX_DEGREE = 10
@@ -132,25 +133,33 @@ def differentiation(k: int, points: int) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def extrapolation(k: int, count: int, ratio: float) -> Array:
-    """Maps from `count` coefficients to k on the next slab, which is `ratio` times as long.
+def extrapolation(k: int, count: int, ratio: float) -> tuple[Array, Array]:
+    """Maps from `count` coefficients to the next slab, which is `ratio` times as long.
 
-    The first repeats them. Each further one takes one more term of the Taylor series at the end.
+    Those of the first kind give its k coefficients, and the others its end. The first of each
+    repeats the slab. Each further one takes one more term of the Taylor series at the end.
     """
-    return _partial_sums(k, count).dot(ratio ** np.arange(count)).reshape(-1, k, count)
+    maps = combined(ratio ** _powers(count), _partial_sums(k, count)).reshape(-1, k + 1, count)
+    return maps[:, :k], maps[:, k]
 
 
 def restriction(k: int, count: int, ratio: float) -> Array:
     """The map to the same polynomial on a slab from the same start."""
-    return np.asarray(_taylor_terms(count, 0.0)[:k].dot(ratio ** np.arange(count)))
+    return np.asarray(_taylor_terms(count, 0.0)[:k].dot(ratio ** _powers(count)))
 
 
 @functools.cache
 def _partial_sums(k: int, count: int) -> Array:
-    """A row for each entry of `extrapolation`, and a column for each power of the ratio."""
+    """A row for each power of the ratio, and a column for each entry of `extrapolation`."""
     sums = _taylor_terms(count, 1.0)[:k] * np.tri(count + 1, count, -1)[:, None, None]
     sums[0, :, :, 0] = np.eye(k, count)
-    return np.asarray(sums.reshape(-1, count))
+    at_end = np.einsum("i,tijp->tjp", ends(k).value[1], sums)
+    return np.concatenate([sums, at_end[:, None]], axis=1).reshape(-1, count).T.copy()
+
+
+@functools.cache
+def _powers(count: int) -> Array:
+    return np.arange(float(count))
 
 
 @functools.cache

@@ -90,6 +90,7 @@ class AdaptiveSteps:
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
         self.duration = self._looked_at = 0.0
         self._events, self._is_at_round_off, self._needed_newton = None, False, False
+        self._is_state = trial.slab.layout.differential[: trial.slab.layout.size].astype(float)
         self.foresight = Foresight(trial, tolerance)
         controller.oscillates = oscillates(trial.slab.layout, trial.slab.operators)
         if isinstance(trial.slab, BoundedSlab):
@@ -247,14 +248,12 @@ class AdaptiveSteps:
             return sampled[0]
 
         by_group, allowed = tolerance.allowed(end)
-        is_state = layout.differential[: layout.size]
+        is_state = self._is_state
         self._growth.follow(x, trial.last_rates, is_state / allowed, noise)
         allowed = tolerance.tightened(allowed, self._growth.fraction)
-        floor, cause = 0.0 * allowed, ""
-        # At an equilibrium, a field that starts at zero gets nothing but the others' round-off.
-        is_zero = trial.sizes[layout.differential_groups] == 0
-        may_idle = trial.restarted and is_zero.any() and not is_zero.all()
-        if attempt.is_noisy or controller.rejections > 1 or self._is_at_round_off or may_idle:
+        floor: Array | float = 0.0
+        cause = ""
+        if attempt.is_noisy or controller.rejections > 1 or self._is_at_round_off or self._may_idle:
             floor = NOISE_MARGIN * slab.tau * noise()
             # Or else the next slabs would shrink until their round-off met the tolerance.
             self._is_at_round_off = bool(layout.peaks(is_state * floor / allowed).max() > 1)
@@ -264,7 +263,8 @@ class AdaptiveSteps:
             floor, cause = floor + blur, _LATE
         if trial.miss is not None and controller.is_futile:
             floor, cause = floor + NOISE_MARGIN * trial.miss, _MISSED
-        weights = is_state / (allowed + floor)
+        loosened = allowed + floor
+        weights = is_state / loosened
         first = trial.restarted and not self._starts_off
         size, fast, found, trial.polynomial, share = estimate.estimate(
             slab, linear, x, weights, first, self._inherited
@@ -288,7 +288,7 @@ class AdaptiveSteps:
                 size, layout.peaks(trial.data_error / (by_group[layout.group] + floor)).max()
             )
         found = np.maximum(found, np.abs(fast)) if cause == _MISSED else found
-        by_entry = is_state * np.minimum(found, allowed + floor)
+        by_entry = is_state * np.minimum(found, loosened)
         return _Error(size, by_entry, weights, fast, end, cause)
 
     def _with_waves(self, error: _Error) -> _Error:
@@ -316,6 +316,15 @@ class AdaptiveSteps:
         may_take = slab.operators.losses and _loss_if_damped(slab, x) >= 0
         damping.begin(Kind.ALL if may_take else damping.harmless)
         return damping.kind != Kind.NONE
+
+    @property
+    def _may_idle(self) -> bool:
+        """At an equilibrium, a field that starts at zero gets nothing but the others' round-off."""
+        trial = self._trial
+        if not trial.restarted:
+            return False
+        is_zero = trial.sizes[trial.slab.layout.differential_groups] == 0
+        return bool(is_zero.any() and not is_zero.all())
 
     @property
     def _starts_off(self) -> bool:

@@ -4,7 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from ebm_dolfinx._compiled.vectors import combined
+from ebm_dolfinx._compiled.step import masked
+from ebm_dolfinx._compiled.vectors import combined, greatest
 from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.stepping.follower import Advance
@@ -34,8 +35,8 @@ class Resolution:
 
     def __init__(self, trial: Trial):
         self._trial, self._layout, k = trial, trial.slab.layout, trial.slab.k
-        first_slope, self._last_slope = tables.ends(k).value / (2 * k * (k + 1))
-        self._table = np.vstack([first_slope, tables.integration(k)[0]])
+        self._first_slope, self._last_slope = tables.ends(k).value / (2 * k * (k + 1))
+        self._to_mean = tables.integration(k)[0]
         self._kinks: deque[Array] = deque(maxlen=_JOINTS)
         self._joints: deque[Array] = deque(maxlen=_JOINTS)
         self._last: Advance | None = None
@@ -56,17 +57,20 @@ class Resolution:
         if (kink := self._kink(before, advance)) is None:
             return None
         layout, solver = self._layout, self._trial.solver
-        self._kinks.append(kink * layout.differential_groups)
+        self._kinks.append(kink)
         if len(self._kinks) < _JOINTS:
             return None
         swing = np.maximum(self._swing, _LEAST_SWING * solver.history + TINY)
+        if greatest(kink / swing) <= _CALM:
+            # Beside `_GROWN`, that is as calm as no kink at all.
+            self._calmest.fill(0.0)
+            return None
+        self._calm_joints = 0
         lasting = np.minimum.reduce(self._kinks) / swing
         # The L-stable scheme has no spurious roots that ring.
         is_suspect = needed_newton and self._trial.slab.scheme.damping < 1
-        recent, calmest = self._kinks[-1] / swing if is_suspect else lasting, self._calmest
+        recent, calmest = kink / swing if is_suspect else lasting, self._calmest
         self._calmest = np.minimum(calmest, lasting)
-        if (self._kinks[-1] > _CALM * swing).any():
-            self._calm_joints = 0
         if recent.max() <= _GROWN:
             return None
         if not is_suspect:
@@ -97,20 +101,24 @@ class Resolution:
     def _kink(self, before: Advance | None, advance: Advance) -> Array | None:
         """The amplitude in each group, or None if the slab has no smooth past."""
         layout = self._layout
-        first, rise = combined(self._table, advance.x[:, : layout.size])
+        x = advance.x[:, : layout.size]
+        first = combined(self._first_slope, x)
         # Ringing adds nothing to the state's mean over a slab.
-        self._mean = advance.start[: layout.size] + advance.tau * rise
+        self._mean = combined(self._to_mean, x, advance.tau, advance.start[: layout.size])
         if before is None:
             self._middle, self._first_mean = self._middle_of(advance.start), self._mean
             self._swing = layout.peaks(advance.start[: layout.size] - self._middle)[0]
-        joint = first - (first if before is None else self._last_slope @ before.x[:, : layout.size])
+            joint = 0 * first
+        else:
+            joint = combined(self._last_slope, before.x[:, : layout.size], -1.0, first)
         kink, swing = layout.peaks(joint, self._mean - self._middle)
         self._swing = np.maximum(self._swing, swing)
         if before is None or self._trial.restarted:
             self._kinks.clear()
             return None
-        self._joints.append(min(before.tau, advance.tau) * joint)
-        return np.asarray(min(before.tau, advance.tau) * kink)
+        tau = min(before.tau, advance.tau)
+        self._joints.append(tau * joint)
+        return masked(kink, tau, layout.differential_groups, 0.0)
 
     def _ringing(self) -> Array:
         """What lasts in the same unknown with the signs of a stiff mode, unlike a front's kinks."""

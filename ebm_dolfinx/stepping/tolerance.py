@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ebm_dolfinx._compiled.step import raise_peaks
 from ebm_dolfinx._compiled.tolerance import allowed_errors, equivalent_sizes, iteration_weights
 from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._errors import EBMError
@@ -63,6 +64,7 @@ class Tolerance:
         self.relative, self.foreseen = self._rtol if rtol else _COARSEST, np.zeros(len(least))
         self._by_spread = layout.differential_groups & ~(self.has_atol | layout.separate_groups)
         self._by_spread &= layout.dimension > 0
+        self._has_spreads = bool(self._by_spread.any())
         self._rtols, self._finest = np.full(len(least), self._rtol), self._rtol
         is_separate = layout.separate_groups & layout.differential_groups
         self._entries = np.flatnonzero(is_separate[layout.group])
@@ -83,17 +85,18 @@ class Tolerance:
     ) -> None:
         """Take in a slab's local start, the peaks of that and of the run, and the owned dH/dz."""
         layout, own = self._layout, self._entries
-        self._has_been_zero |= history == 0
-        self._start, self._sizes, self._history = np.abs(state[own]), sizes, history
-        if np.count_nonzero(self._by_spread):
+        if 0 in history.tolist():
+            self._has_been_zero |= history == 0
+        self._start = raise_peaks(self.peaks[0], own, state)
+        self._sizes, self._history = sizes, history
+        if self._has_spreads:
             # A ripple on a large background may be what decides the run.
             low, high = layout.bounds(state)
             spread = np.clip((high - low + TINY) / (sizes + TINY), _LEAST_SPREAD, 1.0)
             self._rtols = np.fmax(self._rtol * np.where(self._by_spread, spread, 1.0), _LEAST_RTOL)
             self._finest = float(self._rtols.min())
-        self.peaks[0, own] = np.maximum(self.peaks[0, own], self._start)
         if self._by_energy:
-            self.peaks[1, own] = np.maximum(self.peaks[1, own], np.abs(gradient()[own]))
+            raise_peaks(self.peaks[1], own, gradient())
             energy = layout.weighted_peak(self.peaks[0], self.peaks[1])
             self._equivalent = equivalent_sizes(self.peaks[:2].take(own, axis=1), energy)
             self._equivalent = np.maximum(self._equivalent, self.peaks[2].take(own))
