@@ -5,11 +5,11 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.step import summed_at
 from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices
-from ebm_dolfinx.linear.units import Units, power_of_two
+from ebm_dolfinx.linear.units import Entries, Units, power_of_two
 from ebm_dolfinx.slab.jacobian import Piece
 from ebm_dolfinx.slab.sparse import are_equal
 from ebm_dolfinx.system.layout import Layout
@@ -85,7 +85,7 @@ class Assembly:
         labelled = None
         if units.has_entries:
             r, c, v = map(np.concatenate, zip(*entries))
-            labelled = sp.coo_array((v, (labels[r], labels[c])), (len(units.groups),) * 2)
+            labelled = Entries(labels[r], labels[c], v)
         scales = units.scales(table[:-1] / np.maximum(table[-1], 1)[:, None], labelled)
         rows, columns = scales.at(labels, labels)
         for _ in range(sweeps):
@@ -103,7 +103,8 @@ class Assembly:
         size = self.copies * self.layout.global_size
         if self._pattern_changed(pieces) or self._flat is None:
             rows, columns = self._numbers(pieces)
-            self._flat = np.where((rows < 0) | (columns < 0), size**2, rows * size + columns)
+            is_pinned = (rows < 0) | (columns < 0)
+            self._flat = np.where(is_pinned, size**2, rows * size + columns).astype(np.int64)
             self._entry_scales = None
         if self._entry_scales is None:
             ones = [piece._replace(values=np.ones(piece.values.shape)) for piece in pieces]
@@ -113,9 +114,8 @@ class Assembly:
             self._inverse_scales = np.outer(
                 *(np.tile(s[: self.layout.size], self.copies) for s in both)
             )
-        values = np.concatenate([*[p.values for p in pieces], self._added_ones], axis=None)
-        values *= self._entry_scales
-        entries = np.bincount(self._flat, values, size**2 + 1)[:-1].astype(float)
+        values = [piece.values for piece in pieces]
+        entries = summed_at(self._flat, self._entry_scales, size**2, *values, self._added_ones)
         mine = slice(self.position.size)
         return total(self.layout.comm, entries).reshape(size, size)[mine, mine]
 

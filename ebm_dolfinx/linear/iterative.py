@@ -15,7 +15,7 @@ from ebm_dolfinx.linear import parts
 from ebm_dolfinx.linear.assembly import Pins
 from ebm_dolfinx.linear.cycles import Cycles, Map
 from ebm_dolfinx.linear.fields import Field, FieldBlocks, fields_of
-from ebm_dolfinx.linear.units import Scales, Units, entry_scales, group_scales
+from ebm_dolfinx.linear.units import Entries, Scales, Units, entry_scales, group_scales
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.system.layout import Layout
 
@@ -281,7 +281,7 @@ class Iterative:
         own = lumped.numbers[: lumped.size]
         schur[own, own] += ~self._is_free[lumped.owned]
         schur, labels = total(layout.comm, schur), np.arange(count)
-        scales = entry_scales(abs(schur), Scales(*np.zeros((3, count), int)))
+        scales = entry_scales(Entries(*sp.find(abs(schur))), Scales(*np.zeros((3, count), int)))
         by_row, by_column = scales.at(labels, labels)
         try:
             inverse = np.linalg.inv(by_row[:, None] * schur * by_column)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import lsqr
 
-from ebm_dolfinx._types import Array, Indices, Matrix
+from ebm_dolfinx._types import Array, Indices
 from ebm_dolfinx.system.layout import Layout
 
 #: Each sweep halves the logarithm of the imbalance, so these undo any that a double can hold.
@@ -46,6 +46,19 @@ class Scales(NamedTuple):
         return np.array([np.ldexp(1.0, self.rows)[rows], np.ldexp(1.0, self.columns)[columns]])
 
 
+class Entries(NamedTuple):
+    """The magnitudes in a sparse matrix. SciPy would take longer to make one than we to use it."""
+
+    rows: Indices
+    columns: Indices
+    sizes: Array
+
+    def merged(self, count: int) -> "Entries":
+        """One for each place among `count` rows and columns, row by row."""
+        keys, places = np.unique(self.rows * np.int64(count) + self.columns, return_inverse=True)
+        return Entries(*np.divmod(keys, count), np.bincount(places, self.sizes, len(keys)))
+
+
 class Units:
     """Labels the unknowns by their unit: one for a group, but each lumped entry has its own.
 
@@ -74,25 +87,23 @@ class Units:
     def has_entries(self) -> bool:
         return len(self.groups) > self._count
 
-    def scales(self, sizes: Array, entries: Matrix | None = None) -> Scales:
+    def scales(self, sizes: Array, entries: Entries | None = None) -> Scales:
         """For each label.
 
         Args:
             sizes: The mean sum of magnitudes in a row of each block between two groups.
-            entries: If it `has_entries`, this rank's share of the matrix: a COO array of
-                magnitudes, with labels for indices.
+            entries: If it `has_entries`, this rank's share of the matrix, by labels.
         """
         if entries is None:
             return group_scales(sizes)
-        shape, is_whole = (
-            entries.shape,
-            ~np.isin(np.arange(self._count), self.groups[self._count :]),
-        )
-        own = np.maximum(entries.row, entries.col) >= self._count
-        table = sp.csr_array((entries.data[own], (entries.row[own], entries.col[own])), shape)
-        table = self._comm.allreduce(table) if self._comm.size > 1 else table
+        is_whole, count = np.ones(self._count, bool), len(self.groups)
+        is_whole[self.groups[self._count :]] = False
+        is_own = np.maximum(entries.rows, entries.columns) >= self._count
+        shares = [Entries(*(array[is_own] for array in entries))]
+        if self._comm.size > 1:
+            shares = self._comm.allgather(shares[0].merged(count))
         i, j = np.nonzero(sizes * np.outer(is_whole, is_whole))
-        table = table + sp.csr_array((sizes[i, j], (i, j)), shape)
+        table = Entries(*map(np.concatenate, zip(*shares, (i, j, sizes[i, j])))).merged(count)
         start = group_scales(sizes + sizes.T).symmetric
         return entry_scales(table, Scales(*(exponents[self.groups] for exponents in start)))
 
@@ -128,7 +139,7 @@ def _fitted(count: int, *blocks: tuple[int, ...]) -> Scales:
     return Scales(rows, columns, (rows - columns)[_along_a_forest(count, i, j, exponents)[1]])
 
 
-def entry_scales(sizes: Matrix, start: Scales) -> Scales:
+def entry_scales(entries: Entries, start: Scales) -> Scales:
     """Scales for a sparse matrix of magnitudes whose unknowns may each have another unit.
 
     Row i pairs with unknown i, so a unit acts on both alike, and the diagonal tells it. A fit of
@@ -137,10 +148,9 @@ def entry_scales(sizes: Matrix, start: Scales) -> Scales:
     Args:
         start: Symmetric scales that undo the units of whole fields.
     """
-    count, entries = sizes.shape[0], sp.coo_array(sizes)
-    is_entry = np.isfinite(entries.data) & (entries.data > 0)
-    i, j = entries.row[is_entry], entries.col[is_entry]
-    mantissas, exponents = np.frexp(entries.data[is_entry])
+    count, is_entry = len(start.rows), np.isfinite(entries.sizes) & (entries.sizes > 0)
+    i, j = entries.rows[is_entry], entries.columns[is_entry]
+    mantissas, exponents = np.frexp(entries.sizes[is_entry])
     logs = np.log2(mantissas) + (exponents + start.rows[i] + start.columns[j])
     own, other, both = np.append(i, j), np.append(j, i), np.tile(logs, 2)
     shifts = np.full(count, np.nan)
@@ -155,7 +165,7 @@ def entry_scales(sizes: Matrix, start: Scales) -> Scales:
         ones = sp.eye_array(count, format="csr")
         fit = lsqr(ones[i[is_far]] + ones[j[is_far]], -logs[is_far], iter_lim=_FIT_ITERATIONS)[0]
         shifts = np.where(np.isnan(shifts), fit, shifts)
-    shifts = np.nan_to_num(shifts)
+    shifts[np.isnan(shifts)] = 0.0
     for _ in range(_SWEEPS):
         peaks = _peaks(count, own, both + shifts[own] + shifts[other])
         if abs(peaks).max() < 1:

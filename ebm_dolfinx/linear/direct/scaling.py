@@ -11,7 +11,7 @@ from ebm_dolfinx._parallel import anywhere, total
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.linear.direct.unknowns import Unknowns
 from ebm_dolfinx.linear.frontal import kernels
-from ebm_dolfinx.linear.units import Scales, power_of_two
+from ebm_dolfinx.linear.units import Entries, Scales, power_of_two
 
 #: Assembly leaves a symmetric form asymmetric by less than this share of a row.
 _ROUND_OFF = 1e-14
@@ -70,7 +70,7 @@ def survey(matrix: Matrix, unknowns: Unknowns) -> Survey:
     if units.has_entries:
         rows, columns = unknowns.labels
         labels = np.repeat(rows, np.diff(matrix.indptr)), columns[matrix.indices]
-        entries = sp.coo_array((abs(matrix.data), labels), (len(units.groups),) * 2)
+        entries = Entries(*labels, abs(matrix.data))
     signs = (products > 0).astype(np.int8) - (products < 0)
     return Survey(sizes, _signs((signs * signs.T).tobytes(), count), units.scales(sizes, entries))
 
