@@ -104,8 +104,19 @@ class Trial:
         """The slab up to `t_end`, or `SlabFailure`. See `Attempt` and `fit_data`."""
         self._begin(t_end, spacing)
         self._allowed = allowed
-        attempt = Attempt(self._guesses(), allowed, self._balance, may_give_up=may_give_up)
+        guesses = self._guesses()
+        attempt = Attempt(guesses, allowed, self._balance, may_give_up=may_give_up)
         attempt.shuns_newton = shuns_newton
+        try:
+            return self.solver.solve(attempt), attempt
+        except SlabFailure as failure:
+            if self.slab.is_linear:
+                raise
+            self._choose_z3_at_rest()
+            # A Jacobian that is singular at a guess is no fault of the model.
+            if not failure.singular or guesses[0] is self._at_rest:
+                raise
+        attempt.guesses = [self._at_rest]
         return self.solver.solve(attempt), attempt
 
     def guess_from(self, x: Array) -> None:
@@ -196,6 +207,24 @@ class Trial:
             return guesses
         restriction = tables.restriction(slab.k, len(near[1]), slab.tau / near[0])
         return [combined(restriction, near[1]), *guesses]
+
+    def _choose_z3_at_rest(self) -> None:
+        """Further tries get its mean over the last slab, if that leaves less of its equations.
+
+        The end of its polynomial may overshoot into the exponential of a diode, where the Jacobian
+        is singular at any step.
+        """
+        slab, layout = self.slab, self.slab.layout
+        if not any(block.kind == "z3" for block in layout.blocks):
+            return
+        is_z3 = layout.mask("z3")[: layout.size]
+        mean = self._at_rest.copy()
+        mean[0, is_z3] = self.last_rates[is_z3]
+        residuals = [slab.residual(slab.constrained(x)) for x in (self._at_rest, mean)]
+        peaks = layout.peaks(*(np.where(is_z3, residual, 0.0) for residual in residuals))
+        before, after = np.nan_to_num(peaks, nan=np.inf)
+        if (after <= before).all() and (after < before).any():
+            self._at_rest = mean
 
     def _solve_again(self, x: Array, care: Care) -> Array:
         allowed, verifies = self._allowed if care == "as before" else None, care == "verified"
