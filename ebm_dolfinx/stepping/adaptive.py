@@ -25,6 +25,7 @@ from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.foresight import Foresight
 from ebm_dolfinx.stepping.growth import Growth
 from ebm_dolfinx.stepping.pace import Crawl, Pace
+from ebm_dolfinx.stepping.thresholds import Thresholds
 from ebm_dolfinx.stepping.tolerance import Tolerance
 from ebm_dolfinx.stepping.trial import Trial
 
@@ -91,6 +92,7 @@ class AdaptiveSteps:
         self.duration = self._looked_at = 0.0
         self._events, self._is_at_round_off, self._needed_newton = None, False, False
         self._is_state = trial.slab.layout.differential[: trial.slab.layout.size].astype(float)
+        self.thresholds = Thresholds(trial, tolerance.relative)
         self.foresight = Foresight(trial, tolerance)
         controller.oscillates = oscillates(trial.slab.layout, trial.slab.operators)
         if isinstance(trial.slab, BoundedSlab):
@@ -278,6 +280,8 @@ class AdaptiveSteps:
             size = estimate.at_kinks(slab, linear, x, weights, size)
         if size <= 1 and (spacing := self._spacing_of_samples(size)):
             size = max(size, estimate.missed(slab, linear, x, weights, spacing))
+        if size <= 1 and (of_x := attempt.allowed) is not None:
+            size = max(size, self.thresholds.error(x, weights, of_x.weights, self._spacing))
         if self._events is not None:
             spacing = self._spacing if self._reads_time else math.inf
             size = self._events.error(size, x, fast, weights, spacing, controller.rejections)

@@ -13,6 +13,7 @@ from ebm_dolfinx.linear import filters
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
+from ebm_dolfinx.system.protocol import Points
 
 #: From this fraction of the tolerance on, ringing adds up. A costly slab is left up to all of it.
 _RINGING = 0.1
@@ -161,16 +162,21 @@ def _modes(
     Args:
         true_rates: Whether Dirichlet data has its own rate at the ends, not its polynomial's.
     """
-    layout, is_radau = slab.layout, slab.scheme.energy_damping == 1
-    points = slab.points(tables.ends(slab.k, 1 if is_radau else 2), layout.with_ghosts(x))
-    if slab.data_gaps is not None:
-        # The solves hold the boundary still, so its own gap would show as a stiff layer beside it.
-        gaps = layout.with_ghosts(slab.data_gaps[: len(points.times)])
-        points.effort[:] += gaps if true_rates else gaps * ~layout.differential
-    residuals = slab.pointwise(points)
+    is_radau = slab.scheme.energy_damping == 1
+    residuals = slab.pointwise(at_the_ends(slab, x, 1 if is_radau else 2, true_rates))
     if not is_radau:
         residuals = combined(_MODES[slab.k % 2], residuals)
     return filters.response(linear, residuals, weights)
+
+
+def at_the_ends(slab: Slab, x: Array, count: int, true_rates: bool = False) -> Points:
+    layout = slab.layout
+    points = slab.points(tables.ends(slab.k, count), layout.with_ghosts(x))
+    if slab.data_gaps is not None:
+        # The solves hold the boundary still, so its own gap would show as a stiff layer beside it.
+        gaps = layout.with_ghosts(slab.data_gaps[:count])
+        points.effort[:] += gaps if true_rates else gaps * ~layout.differential
+    return points
 
 
 def missed(

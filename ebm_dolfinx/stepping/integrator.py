@@ -106,7 +106,8 @@ class Integrator:
         peaks = self.adaptive.tolerance.peaks
         entries = [*peaks] * bool(self.slab.layout.separate_groups.any())
         memory |= self.adaptive.memory() | {"solver": solver, "entries": len(entries)}
-        return memory, [*last, *point, *entries]
+        loads = [] if (sizes := self.adaptive.thresholds.loads) is None else [sizes]
+        return memory | {"loads": len(loads)}, [*last, *point, *entries, *loads]
 
     def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
         trial, projection = self._trial, self.auditor.projection
@@ -120,11 +121,13 @@ class Integrator:
         if self.adaptive is None:
             return
         self.adaptive.recall(memory)
+        if memory.get("loads"):
+            *vectors, self.adaptive.thresholds.loads = vectors
         if count := memory.get("entries"):
             self.adaptive.tolerance.peaks[:count], vectors = vectors[-count:], vectors[:-count]
         if (solver := memory.get("solver")) and solver["degree"] == self.slab.k:
             trial.predictor.recall(solver["guess"], vectors[: solver["split"]])
-            if self._system.bounds is not None and solver["split"]:
+            if solver["split"]:
                 trial.last_rates = vectors[0]
             self.solver.recall(solver["factors"], vectors[solver["split"] :])
 

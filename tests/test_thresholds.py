@@ -1,0 +1,145 @@
+"""Terms that hide an input until it passes a threshold: diodes, friction and a yield stress."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from helpers import WORLD, function, peak, relative_defect
+from scipy.integrate import solve_ivp
+from scipy.special import wrightomega
+
+import ebm_dolfinx as ebm
+
+#: The diode's leakage in A and its thermal voltage in V, the load in ohms, and the mains in rad/s.
+LEAK, THERMAL, LOAD, MAINS = 1e-12, 0.026, 1e3, 314.0
+
+
+class Rectifier:
+    """A source behind a resistor charges a capacitor through a diode. z3 is the anode's voltage."""
+
+    def __init__(self, seed, source=None):
+        rng = np.random.default_rng(seed)
+        self.capacity, self.resistance, volts = 10 ** rng.uniform([-5, -1, 0.5], [-3, 1.5, 2.5])
+        phase, self.end = rng.uniform([np.pi, 0.04], [2 * np.pi, 0.1])
+        self.source = source or (lambda t: volts * np.sin(MAINS * t + phase))
+        self.charge, self.size = volts * self.capacity * (seed % 2) * 0.8, volts * self.capacity
+
+    def model(self):
+        def r(z, e):
+            current = LEAK * np.expm1((e[1] - e[0]) / THERMAL)
+            return [e[0] / LOAD - current, current + e[1] / self.resistance]
+
+        return ebm.MatrixModel(
+            energy=np.array([[1 / self.capacity]]),
+            z2=[self.charge],
+            z3=[self.source(0.0)],
+            r=r,
+            ports={"source": ebm.Port(np.array([0, 1 / self.resistance]), self.source)},
+            check_structure=False,
+        )
+
+    def final_charge(self):
+        """With the diode's current in closed form."""
+        drop = LEAK * self.resistance
+
+        def rate(t, charge):
+            voltage = charge / self.capacity
+            exponent = np.log(drop / THERMAL) + (self.source(t) - voltage + drop) / THERMAL
+            return THERMAL / self.resistance * wrightomega(exponent) - LEAK - voltage / LOAD
+
+        options = {"rtol": 1e-9, "atol": 1e-9 * self.size, "max_step": 1e-4}
+        return solve_ivp(rate, [0, self.end], [self.charge], "LSODA", **options).y[0, -1]
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4])
+@pytest.mark.parametrize("seed", range(6))
+def test_steps_do_not_pass_over_the_peaks_at_which_a_diode_conducts(seed, rtol):
+    circuit = Rectifier(seed)
+    model = circuit.model()
+    solution = ebm.solve(model, [0, circuit.end], rtol=rtol)
+    assert model.z2[0] == pytest.approx(circuit.final_charge(), abs=3 * rtol * circuit.size)
+    assert relative_defect(solution) < 1e-11
+
+
+@pytest.mark.filterwarnings("ignore::ebm_dolfinx.EBMWarning")
+@pytest.mark.parametrize("seed", [0, 4, 5, 10])
+def test_long_fixed_steps_go_on_from_a_voltage_that_overshoots_into_a_diode(seed):
+    circuit = Rectifier(seed)
+    model = circuit.model()
+    ebm.solve(model, np.linspace(0, circuit.end, round(circuit.end * 650)))
+    assert model.z2[0] == pytest.approx(circuit.final_charge(), abs=0.02 * circuit.size)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize(
+    "source",
+    [lambda t: -5.0 * (t > 0.013), lambda t: -np.exp(300 * (t - 1)), lambda t: -((20 * t) ** 7)],
+    ids=["jump", "tail", "power"],
+)
+def test_an_input_that_never_turns_costs_no_steps_while_the_diode_blocks(source, degree):
+    steps = [
+        len(ebm.solve(Rectifier(1, u).model(), [0, 0.05], rtol=1e-4, degree=degree).t)
+        for u in (source, lambda t: 0.0)
+    ]
+    assert steps[0] == steps[1] > 2
+
+
+def test_a_resumed_run_remembers_how_large_its_input_has_been(tmp_path):
+    circuit = Rectifier(1, lambda t: -np.exp(-300 * t) * (1 + np.sin(3000 * t)))
+    options = {"times": [0, 0.1], "rtol": 1e-4}
+    whole = ebm.solve(circuit.model(), **options)
+    options["checkpoint"] = tmp_path / "run.ebm"
+    ebm.solve(circuit.model(), callback=lambda step: step.t > 0.02, **options)
+    assert ebm.solve(circuit.model(), resume=True, **options).t.tolist() == whole.t.tolist()
+    # The ringing is followed only until it has died down.
+    assert np.sum(whole.t < 0.02) > 10 > np.sum(whole.t > 0.03)
+
+
+@pytest.mark.parametrize("creep", [1e-5, 1e-6, 1e-7])
+@pytest.mark.parametrize("phase", [3.5, 4.5, 5.5])
+def test_a_body_slips_as_soon_as_the_force_exceeds_its_friction(creep, phase):
+    def force(t):
+        return 4 + 2.5 * np.sin(6.28 * t + phase)
+
+    def friction(v):
+        return 5 * np.tanh(v / creep) + v
+
+    def rates(t, z):
+        return [z[1], force(t) - z[0] / 100 - friction(z[1])]
+
+    model = ebm.MatrixModel(
+        energy=np.diag([0.01, 1.0]),
+        z2=[0.1, 0.01],
+        j=np.array([[0.0, 1.0], [-1.0, 0.0]]),
+        r=lambda z, e: [0.0, friction(e[1])],
+        ports={"force": ebm.Port(np.array([0.0, 1.0]), force)},
+    )
+    exact = solve_ivp(rates, [0, 3], model.z2, "Radau", rtol=1e-8, atol=1e-12, max_step=0.02).y
+    ebm.solve(model, [0, 3], rtol=1e-4)
+    assert exact[0, -1] > 0.3
+    assert model.z2[0] == pytest.approx(exact[0, -1], rel=3e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("unit", [1.0, 2.0**30])
+def test_a_bar_flows_at_each_peak_of_a_load_above_its_yield_stress(unit):
+    """The stress is the load throughout, so the rate of strain is its excess over the yield."""
+    u = function(mesh.create_unit_interval(WORLD, 8))
+
+    def load(t):
+        return 0.6 + 0.6 * np.sin(2 * np.pi * t - 1)
+
+    def r(e, phi):
+        rate = e[u].dx(0)
+        return unit * (ufl.tanh(rate / 1e-7) + rate) * phi[u].dx(0) * ufl.dx
+
+    pull = ebm.Port(lambda s, phi: unit * s * phi[u].dx(0) * ufl.dx, load)
+    left = mesh.locate_entities_boundary(u.function_space.mesh, 0, lambda x: x[0] < 0.01)
+    energy = 1e-6 * unit * u.dx(0) ** 2 * ufl.dx
+    model = ebm.Model(
+        z1=u, energy=energy, r=r, ports={"pull": pull}, bcs={u: ebm.Dirichlet(0.0, left)}
+    )
+    ebm.solve(model, [0, 3], rtol=1e-3, atol=1e-5)
+    angle = np.arccos(2 / 3)
+    in_a_period = (0.6 * np.sin(angle) - 0.4 * angle) / np.pi
+    assert peak(u.x.array) == pytest.approx(3 * in_a_period, rel=5e-3)
