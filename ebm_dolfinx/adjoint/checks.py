@@ -30,6 +30,7 @@ _CURES = {
     "a kink of H": "Smooth the kink",
     "an invariant's move": "Build the model without `invariants`",
     "a jump of Dirichlet data": "Ramp the data over a short time, or impose it through a Port",
+    "a jump of an input": "Ramp the input over a short time, or take fixed steps with damping=1",
     "an event": "Solve again on `sol.t` without `until`, which holds the end time fixed",
     "an active bound": "Replace the bound by a smooth penalty in H",
 }

@@ -1,6 +1,7 @@
 """Finds the next step: a fixed one by any means, or the one that the tolerances allow."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -20,7 +21,7 @@ from ebm_dolfinx.stepping.damping import Damping
 from ebm_dolfinx.stepping.faults import GRACE
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
-from ebm_dolfinx.stepping.jumps import jumps_of_data
+from ebm_dolfinx.stepping.jumps import InputJumps, jumps_of_data
 from ebm_dolfinx.stepping.pace import Effort
 from ebm_dolfinx.stepping.resolution import Resolution
 from ebm_dolfinx.stepping.settings import Settings
@@ -65,7 +66,7 @@ class Integrator:
         )
         self._resolution = Resolution(self._trial)
         self.notices = [] if self._invariants is None else self._invariants.notices
-        self._has_split = False
+        self._has_split, self._input_jumps = False, InputJumps(self.slab)
         self._of_degree_one: Integrator | None = None
         self._damping = Damping() if settings.damping is None else None
         self.adaptive = None
@@ -176,7 +177,9 @@ class Integrator:
         for name, supply in supplies.items():
             advances[0].entry.supplied_by[name] += supply
         if supplies:
-            causes = (*advances[0].altered_by, "a jump of Dirichlet data")
+            is_input = supplies.keys() <= self.slab.operators.ports.keys()
+            cause = "a jump of an input" if is_input else "a jump of Dirichlet data"
+            causes = (*advances[0].altered_by, cause)
             advances[0] = advances[0]._replace(altered_by=causes)
         return advances
 
@@ -295,21 +298,31 @@ class Integrator:
     def _take_jumps(
         self, t: float, span: float, state: Array, energy: float
     ) -> tuple[Array, float, dict[str, float]]:
-        """The state and H just after the Dirichlet data has jumped, and who supplied how much."""
-        system, layout, supplies = self._system, self._system.layout, {}
-        jumps = jumps_of_data(system, t, span, state, is_start=t == self._trial.origin)
+        """The state and H just after data or an input has jumped, and who supplied how much."""
+        system, trial, supplies = self._system, self._trial, dict[str, float]()
+        jumps = jumps_of_data(system, t, span, state, is_start=t == trial.origin)
+        # A damped fixed step takes an input's jump itself, and can be differentiated.
+        is_damped = self.adaptive is None and self._settings.damping
+        if trial.restarted and not (jumps or is_damped or t == trial.origin):
+            projected = functools.partial(self._projected, t, span, state)
+            if followed := self._input_jumps.follow(t, span, state, energy, projected):
+                (state, _, trial.miss), supplies = followed
+                return state, ledger.energy_of(system, state, t), supplies
         for i, (name, jump) in enumerate(jumps.items(), 1):
             state = state + jump
             if i == len(jumps):
-                after = t + inward(t, span)
-                state = layout.with_ghosts(start.with_efforts(system, state[: layout.size], after))
-                with self._statistics.phases["start"]:
-                    found = start.examine(system, state, after, span, True, self._start_solver)
-                state, self._trial.miss = found.state, found.miss
+                state, _, trial.miss = self._projected(t, span, state)
                 self.restart()
             before, energy = energy, ledger.energy_of(system, state, t)
             supplies[name] = energy - before
         return state, energy, supplies
+
+    def _projected(self, t: float, span: float, state: Array) -> start.Start:
+        """Onto the constraints as they are just after t."""
+        system, layout, after = self._system, self._system.layout, t + inward(t, span)
+        state = layout.with_ghosts(start.with_efforts(system, state[: layout.size], after))
+        with self._statistics.phases["start"]:
+            return start.examine(system, state, after, span, True, self._start_solver)
 
     def _adaptive(self, controller: Controller, rtol: float) -> AdaptiveSteps:
         tolerance = Tolerance(self._system, rtol, self._settings.atol)
