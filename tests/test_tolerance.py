@@ -204,3 +204,20 @@ def test_field_that_grows_slowly_from_nothing_is_judged_at_the_end():
     assert solution.energy[100] < 1e-12 * solution.energy[-1]
     with pytest.warns(ebm.EBMWarning, match="not met.*ended long before.*first_step"):
         run(callback=lambda step: step.index == 100)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_first_step_from_zero_measures_each_entry_in_its_own_unit(unit):
+    """Two tanks that store alike. The second fills thirty times faster."""
+    scale, rates = np.array([1.0, unit]), np.array([1.0, 30.0])
+    model = ebm.MatrixModel(
+        z2=[0.0, 0.0],
+        energy=np.diag(scale**-2),
+        r=np.diag(rates * scale**2),
+        ports={"tap": ebm.Port(rates * scale, 1.0)},
+    )
+
+    def check(step):
+        assert model.z2 / scale == pytest.approx(-np.expm1(-rates * step.t), abs=1e-6)
+
+    assert ebm.solve(model, [0, 2], rtol=1e-6, callback=check).t[-1] == 2

@@ -172,8 +172,8 @@ class AdaptiveSteps:
                 controller.rejections = 0
                 raise SlabFailure(
                     f"the step has fallen to {t_end - t:.1e} and {reason}, as when the solution "
-                    "blows up, Dirichlet data jumps at a time that is not among its `jumps`, t is "
-                    "too large to resolve a transient, or min_step is too large"
+                    "blows up, Dirichlet data or an input jumps at a time that is not among its "
+                    "`jumps`, t is too large to resolve a transient, or min_step is too large"
                 )
 
     def _leap(self, end: float) -> Advance | None:
@@ -249,7 +249,9 @@ class AdaptiveSteps:
             sampled[:] = sampled or [trial.solver.noise(x)]
             return sampled[0]
 
-        by_group, allowed = tolerance.allowed(end)
+        is_first = trial.restarted and tolerance.by_energy
+        gradient = trial.gradient_at(end, slab.t_end) if is_first else None
+        by_group, allowed = tolerance.allowed(end, gradient)
         is_state = self._is_state
         self._growth.follow(x, trial.last_rates, is_state / allowed, noise)
         allowed = tolerance.tightened(allowed, self._growth.fraction)

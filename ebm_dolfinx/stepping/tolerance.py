@@ -46,6 +46,7 @@ class Tolerance:
             that it has had.
 
     Attributes:
+        by_energy: Whether some entries are measured by the energy that they store.
         foreseen: The size of each group in rejected slabs, which gives a scale to a field that
             grows from zero.
         later: The size of each group in slabs that looked ahead.
@@ -74,8 +75,10 @@ class Tolerance:
         ]
         self._entry_atol = np.concatenate(by_entry)[self._entries] + TINY
         is_several = layout.sizes_by_rank.sum(axis=0)[layout.block_of_group] > 1
-        self._by_energy = bool((is_separate & is_several & ~self.has_atol).any())
+        self.by_energy = bool((is_separate & is_several & ~self.has_atol).any())
         self.peaks, self._passed = np.zeros((3, layout.size)), np.zeros(layout.size)
+        #: The peaks, and the lumped entries, at the end of the last attempt and of the last slab.
+        self._reached = self._last_end = np.zeros(len(least)), np.zeros(len(self._entries))
         self._has_been_zero = np.zeros(len(least), bool)
         self._equivalent = np.full(len(self._entries), np.inf)
         self._cause, self._has_complained, self.later = _ROUND_OFF, False, np.zeros(len(least))
@@ -95,16 +98,29 @@ class Tolerance:
             spread = np.clip((high - low + TINY) / (sizes + TINY), _LEAST_SPREAD, 1.0)
             self._rtols = np.fmax(self._rtol * np.where(self._by_spread, spread, 1.0), _LEAST_RTOL)
             self._finest = float(self._rtols.min())
-        if self._by_energy:
+        if self.by_energy:
             raise_peaks(self.peaks[1], own, gradient())
             energy = layout.weighted_peak(self.peaks[0], self.peaks[1])
             self._equivalent = equivalent_sizes(self.peaks[:2].take(own, axis=1), energy)
             self._equivalent = np.maximum(self._equivalent, self.peaks[2].take(own))
 
-    def allowed(self, end: Array) -> tuple[Array, Array]:
-        """For each group and for each owned unknown, on a slab that ends in this local state."""
-        sizes = np.maximum(self._sizes, self._layout.peaks(end)[0])
-        return self._allowed(sizes, np.maximum(self._start, np.abs(end[self._entries])))
+    def allowed(self, end: Array, gradient: Array | None = None) -> tuple[Array, Array]:
+        """For each group and for each owned unknown, on a slab that ends in this local state.
+
+        Args:
+            gradient: The owned dH/dz there, which gives a size to entries that start from zero.
+        """
+        own, equivalent = self._entries, self._equivalent
+        self._reached = np.maximum(self._sizes, self._layout.peaks(end)[0]), np.abs(end[own])
+        if gradient is not None:
+            peaks = np.fmax(self.peaks[:2], np.abs([end[: len(gradient)], gradient]))
+            at_end = equivalent_sizes(peaks[:, own], self._layout.weighted_peak(*peaks))
+            equivalent = np.where(
+                np.isinf(equivalent), np.maximum(at_end, self.peaks[2, own]), equivalent
+            )
+        return self._allowed(
+            self._reached[0], np.maximum(self._start, self._reached[1]), equivalent
+        )
 
     def tightened(self, allowed: Array, fraction: float) -> Array:
         """By a fraction, as far as the rounding of the state permits."""
@@ -116,7 +132,7 @@ class Tolerance:
     def for_iteration(self, tau: float, fraction: float) -> Allowed:
         """The error that the solver may leave in x."""
         layout, history = self._layout, self._history
-        by_group, allowed = self._allowed(self._sizes, self._start)
+        by_group, allowed = self._allowed(self._sizes, self._start, self._equivalent)
         allowed, is_rate = self.tightened(allowed, fraction), layout.differential_groups
         numbers = tau / _ITERATION_FRACTION, _COARSEST, TINY
         weights = iteration_weights(layout.group, is_rate, by_group, history, allowed, *numbers)
@@ -151,16 +167,19 @@ class Tolerance:
     def accept(self, error: Array, cause: str) -> None:
         """Note the owned error of an accepted slab, and what but round-off has loosened it."""
         self._passed, self._cause = np.fmax(self._passed, error), cause or self._cause
+        self._last_end = self._reached
 
     def complaint(self, history: Array, patient: bool, final: bool) -> str | None:
         """Once, if slabs have left more than was asked of fields that have had these peaks."""
         if self._has_complained:
             return None
+        history = np.maximum(history, self._last_end[0])
         # Until the end, a field may still grow to the size that was foreseen.
         history = history if final else np.maximum(history, self.foreseen)
         layout, own = self._layout, self._entries
         sizes, atol = history[layout.group], self._atol[layout.group]
         by_entry = np.where(self.has_atol[self._groups], self.peaks[0, own], self._equivalent)
+        by_entry = np.maximum(by_entry, self._last_end[1])
         sizes[own], atol[own] = np.minimum(sizes[own], by_entry), self._entry_atol
         # What is no larger than its round-off is zero, and has no digits to lose. A tail has.
         is_in_a_tail = (_CREDIT * self.later > history)[layout.group]
@@ -181,9 +200,9 @@ class Tolerance:
             f"{cause}."
         )
 
-    def _allowed(self, sizes: Array, entries: Array) -> tuple[Array, Array]:
+    def _allowed(self, sizes: Array, entries: Array, equivalent: Array) -> tuple[Array, Array]:
         of_groups = sizes, self._history, self.foreseen, self._rtols, self._atol, self.has_atol
-        of_entries = self._entries, entries, self._start, self._equivalent, self._entry_atol
+        of_entries = self._entries, entries, self._start, equivalent, self._entry_atol
         numbers = self._rtol, _GROWTH, EPSILON
         return allowed_errors(self._layout.group, *of_groups, *of_entries, *numbers)
 

@@ -88,10 +88,13 @@ class Trial:
     def gradient(self) -> Array:
         """The owned dH/dz at the start."""
         if self._gradient is None:
-            points = Points(self.state[None], self.state[None], np.array([self.t]))
-            values = self.slab.layout.summed(self.slab.operators.gradient.values(points)[0])
-            self._gradient = np.where(np.isfinite(values), values, 0.0)
+            self._gradient = self.gradient_at(self.state, self.t)
         return self._gradient
+
+    def gradient_at(self, state: Array, t: float) -> Array:
+        points = Points(state[None], state[None], np.array([t]))
+        values = self.slab.layout.summed(self.slab.operators.gradient.values(points)[0])
+        return np.where(np.isfinite(values), values, 0.0)
 
     def solve(
         self,
