@@ -107,7 +107,7 @@ class Integrator:
         peaks = self.adaptive.tolerance.peaks
         entries = [*peaks] * bool(self.slab.layout.separate_groups.any())
         memory |= self.adaptive.memory() | {"solver": solver, "entries": len(entries)}
-        loads = [] if (sizes := self.adaptive.thresholds.loads) is None else [sizes]
+        loads = [] if (sizes := self.adaptive.thresholds.loads.sizes) is None else [sizes]
         return memory | {"loads": len(loads)}, [*last, *point, *entries, *loads]
 
     def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
@@ -123,7 +123,7 @@ class Integrator:
             return
         self.adaptive.recall(memory)
         if memory.get("loads"):
-            *vectors, self.adaptive.thresholds.loads = vectors
+            *vectors, self.adaptive.thresholds.loads.sizes = vectors
         if count := memory.get("entries"):
             self.adaptive.tolerance.peaks[:count], vectors = vectors[-count:], vectors[:-count]
         if (solver := memory.get("solver")) and solver["degree"] == self.slab.k:

@@ -14,11 +14,10 @@ from ebm_dolfinx._types import TINY, Array
 from ebm_dolfinx.linear import filters
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.stepping.estimate import at_the_ends
+from ebm_dolfinx.stepping.load_peaks import LoadPeaks
 from ebm_dolfinx.stepping.trial import Trial
 from ebm_dolfinx.system.protocol import Points
 
-#: Loads are sampled at most this share of the slab apart, which is closer than its own points.
-_GAP = 0.2
 #: An error below this fraction of the tolerance may be small only by the Jacobian. A stale one
 #: does not understate it so much.
 _HARMLESS = 0.25
@@ -30,17 +29,10 @@ _UNBOUNDED = 1e3
 
 
 class Thresholds:
-    """All methods are collective.
-
-    Attributes:
-        loads: The largest that each owned row has had in an attempt; None before the first.
-    """
+    """All methods are collective."""
 
     def __init__(self, trial: Trial, rtol: float):
-        self._trial, self._slab = trial, trial.slab
-        self.loads: Array | None = None
-        # Within a slab, x has half the order that the state has at its end.
-        self._share = math.sqrt(rtol)
+        self._trial, self._slab, self.loads = trial, trial.slab, LoadPeaks(trial.slab, rtol)
 
     def error(self, x: Array, weights: Array, of_x: Array, spacing: float) -> float:
         """In tolerances, once the slab's usual error has been estimated.
@@ -51,7 +43,7 @@ class Thresholds:
         slab, linear, polynomial = self._slab, self._trial.solver.linear, self._trial.polynomial
         if not slab.may_hide_features:
             return 0.0
-        error, turns = self._of_loads(spacing) if slab.forcing else (0.0, False)
+        error, turns = self.loads.missed(x, spacing)
         if error > 1:
             return error
         assert polynomial is not None
@@ -102,31 +94,3 @@ class Thresholds:
             if layout.weighted_peak(caused, scale / step) > _MATTERS * size:
                 worst = max(worst, 1 / max(1 - after / before, 1 / _UNBOUNDED))
         return worst
-
-    def _of_loads(self, spacing: float) -> tuple[float, bool]:
-        """How many times too far they leave the range that the slab sees, and whether they turn.
-
-        It counts only as far as they turn back, so a jump or a tail is no error.
-        """
-        slab, layout, k = self._slab, self._slab.layout, self._slab.k
-        first, last = self._sampled(tables.ends(k))
-        high, low, latest = np.maximum(first, last), np.minimum(first, last), first
-        fit, travel = np.zeros((k, layout.size)), np.zeros(layout.size)
-        for rule in tables.panels(k, min(spacing / slab.tau, _GAP), layout.global_size):
-            loads = self._sampled(rule)
-            fit = combined(rule.moments, loads, 1.0, fit)
-            high, low = np.maximum(high, loads.max(axis=0)), np.minimum(low, loads.min(axis=0))
-            travel += np.abs(loads[0] - latest) + np.abs(loads[1:] - loads[:-1]).sum(axis=0)
-            latest = loads[-1]
-        back = (travel + np.abs(last - latest) - np.abs(last - first)) / 2
-        seen = combined(tables.gauss(k, 2 * k).value, fit)
-        beyond = np.maximum(high - seen.max(axis=0), seen.min(axis=0) - low)
-        self.loads = np.fmax(np.maximum(high, -low), TINY if self.loads is None else self.loads)
-        # The entries of a lumped field may have unlike units.
-        is_separate = layout.separate_groups[layout.group]
-        sizes = np.where(is_separate, self.loads, layout.peaks(self.loads)[0][layout.group])
-        missed, turned = layout.peaks(np.clip(beyond, 0.0, back), back, weights=1 / sizes)
-        return greatest(missed) / self._share, greatest(turned) > self._share**2
-
-    def _sampled(self, rule: tables.Rule) -> Array:
-        return self._slab.loads(rule, np.eye(len(rule.nodes)))
