@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
-from helpers import WORLD, function, peak, relative_defect
+from dolfinx import fem, mesh
+from helpers import WORLD, boundary, function, peak, relative_defect
 from scipy.integrate import solve_ivp
 from scipy.special import wrightomega
 
@@ -120,25 +120,62 @@ def test_a_body_slips_as_soon_as_the_force_exceeds_its_friction(creep, phase):
     assert model.z2[0] == pytest.approx(exact[0, -1], rel=3e-4)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("unit", [1.0, 2.0**30])
-def test_a_bar_flows_at_each_peak_of_a_load_above_its_yield_stress(unit):
-    """The stress is the load throughout, so the rate of strain is its excess over the yield."""
-    u = function(mesh.create_unit_interval(WORLD, 8))
+def test_friction_that_falls_once_a_body_slips_does_not_hold_the_steps_while_it_sticks():
+    def friction(v):
+        return 5 * np.tanh(v / 1e-5) * (1 - 0.3 * np.tanh(abs(v) / 0.05)) + v
 
-    def load(t):
-        return 0.6 + 0.6 * np.sin(2 * np.pi * t - 1)
+    model = ebm.MatrixModel(
+        energy=np.diag([1.5, 1.0]),
+        z2=[0.0, 0.0],
+        j=np.array([[0.0, -1.0], [1.0, 0.0]]),
+        r=lambda z, e: [0.0, friction(e[1])],
+        ports={"pull": ebm.Port(np.array([1.0, 0.0]), 0.2)},
+    )
+    solution = ebm.solve(model, [0, 40], rtol=1e-2, callback=lambda step: step.index > 200)
+    assert solution.t[-1] == 40
+    # The spring is loaded up to the static friction, and no further.
+    assert solution.energy.max() == pytest.approx(5**2 / 3, rel=0.05)
+
+
+def test_a_mass_leaves_the_floor_at_the_one_peak_of_a_force_above_its_weight():
+    """An earlier landing would leave its momentum ringing, by the root of the tolerance."""
+
+    def force(t):
+        angle = 2 * np.pi * t + 4
+        return (12 if angle > 10 * np.pi else 6) * np.sin(angle) - 9.81
+
+    model = ebm.MatrixModel(
+        energy=np.diag([1e-6, 1.0]),
+        z2=[0.0, 0.0],
+        j=np.array([[0.0, 1.0], [-1.0, 0.0]]),
+        ports={"force": ebm.Port(np.array([0.0, 1.0]), force)},
+        bounds={"z2": (np.array([0.0, -np.inf]), None)},
+    )
+    # The speed is greatest where the force has fallen back to the weight.
+    angle = np.arccos(9.81 / 12)
+    ebm.solve(model, [0, 5 + (np.pi / 2 + angle - 4) / (2 * np.pi)], rtol=1e-4)
+    assert model.z2[1] == pytest.approx((12 * np.sin(angle) - 9.81 * angle) / np.pi, rel=1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("way", "unit"), [("port", 1.0), ("port", 2.0**30), ("energy", 1e-9)])
+@pytest.mark.parametrize("phase", [-1.0, 3.0])
+def test_a_bar_flows_at_each_peak_of_a_load_above_its_yield_stress(way, unit, phase):
+    """The stress is the load throughout, so the rate of strain is its excess over the yield."""
+    bar = mesh.create_unit_interval(WORLD, 8)
+    u, t = function(bar), fem.Constant(bar, 0.0)
+    load = unit * (0.6 + 0.6 * ufl.sin(2 * np.pi * t + phase))
 
     def r(e, phi):
         rate = e[u].dx(0)
         return unit * (ufl.tanh(rate / 1e-7) + rate) * phi[u].dx(0) * ufl.dx
 
-    pull = ebm.Port(lambda s, phi: unit * s * phi[u].dx(0) * ufl.dx, load)
-    left = mesh.locate_entities_boundary(u.function_space.mesh, 0, lambda x: x[0] < 0.01)
+    ports = {"pull": ebm.Port(lambda s, phi: s * phi[u].dx(0) * ufl.dx, load)}
     energy = 1e-6 * unit * u.dx(0) ** 2 * ufl.dx
-    model = ebm.Model(
-        z1=u, energy=energy, r=r, ports={"pull": pull}, bcs={u: ebm.Dirichlet(0.0, left)}
-    )
+    if way == "energy":
+        energy, ports = energy - load * u.dx(0) * ufl.dx, {}
+    left = ebm.Dirichlet(0.0, boundary(bar, lambda x: x[0] < 0.5))
+    model = ebm.Model(z1=u, t=t, energy=energy, r=r, ports=ports, bcs={u: left})
     ebm.solve(model, [0, 3], rtol=1e-3, atol=1e-5)
     angle = np.arccos(2 / 3)
     in_a_period = (0.6 * np.sin(angle) - 0.4 * angle) / np.pi

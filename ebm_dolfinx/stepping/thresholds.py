@@ -1,4 +1,4 @@
-"""Errors that a linearised estimate cannot see, in a model whose terms are no polynomials.
+"""Errors that a linearised estimate cannot see, in a model with bounds or a non-polynomial term.
 
 While a diode blocks or a body sticks, the Jacobian makes any force look harmless. A slab might
 span whole periods of an input, and never meet the threshold.
@@ -7,6 +7,7 @@ span whole periods of an input, and never meet the threshold.
 import math
 
 import numpy as np
+import numpy.typing as npt
 
 from ebm_dolfinx._compiled.vectors import combined, greatest
 from ebm_dolfinx._parallel import total
@@ -18,9 +19,12 @@ from ebm_dolfinx.stepping.load_peaks import LoadPeaks
 from ebm_dolfinx.stepping.trial import Trial
 from ebm_dolfinx.system.protocol import Points
 
-#: An error below this fraction of the tolerance may be small only by the Jacobian. A stale one
-#: does not understate it so much.
-_HARMLESS = 0.25
+#: A correction is tried at this many times its length. A stale Jacobian does not understate it so.
+_MARGIN = 4.0
+#: And at these shares of that, since a law may fall again beyond the root, as friction does.
+_SHORTER = 0.1 ** np.arange(1, 9)
+#: Near a threshold, the polynomial misses more than this fraction of some field's x.
+_ROUGH = 0.03
 #: Rows whose residual keeps its sign must cause this share of the correction. Otherwise round-off
 #: would decide where H is flat, and the power vanishes.
 _MATTERS = 0.01
@@ -41,56 +45,59 @@ class Thresholds:
             weights, of_x: 1 over the tolerance of the state, and of z3 and the efforts.
         """
         slab, linear, polynomial = self._slab, self._trial.solver.linear, self._trial.polynomial
-        if not slab.may_hide_features:
+        if not (slab.may_hide_features or slab.system.bounds):
             return 0.0
         error, turns = self.loads.missed(x, spacing)
-        if error > 1:
+        if error > 1 or not slab.may_hide_features:
             return error
         assert polynomial is not None
         k, count, step = slab.k, len(polynomial) - slab.k, filters.shift(linear) * slab.tau
         scale = np.where(weights > 0, step * weights, of_x)
         # Radau's one further mode holds half of the error at the start.
         changes = combined(tables.ends(k + count, count).value[:, k:], polynomial[k:], 2 / count)
-        if sizes := self._harmless(changes, scale):
-            error = max(error, self._probed(at_the_ends(slab, x, count), changes, sizes, scale))
-        if turns:
+        misses, sizes = slab.layout.peaks(changes, x, weights=scale).tolist()
+        if max(misses) * _MARGIN < 1 or any(a > _ROUGH * b for a, b in zip(misses, sizes)):
+            error = max(error, self._probed(at_the_ends(slab, x, count), changes, scale))
+        if turns and error <= 1:
             points = slab.points(tables.gauss(k, 2 * k + 1), slab.layout.with_ghosts(x))
             changes = filters.response(linear, slab.pointwise(points), weights) / -step
-            if sizes := self._harmless(changes, scale):
-                error = max(error, self._probed(points, changes, sizes, scale))
+            error = max(error, self._probed(points, changes, scale))
         return error
 
-    def _harmless(self, changes: Array, scale: Array) -> dict[int, float]:
-        """The points whose correction of x looks so, with its size in tolerances."""
-        sizes = enumerate(map(greatest, self._slab.layout.peaks(*changes, weights=scale)))
-        return {i: size for i, size in sizes if TINY < size < _HARMLESS}
+    def _probed(self, points: Points, changes: Array, scale: Array) -> float:
+        """Moves each point along its correction of x, by a tolerance or more. The error, or 0.
 
-    def _probed(
-        self, points: Points, changes: Array, sizes: dict[int, float], scale: Array
-    ) -> float:
-        """Moves each point along its correction by a whole tolerance, and gives the error or 0.
-
-        The power of the residual must then have changed its sign. If it has not, a term has lost
+        The power of the residual must change its sign on the way. If it does not, a term has lost
         the slope that the Jacobian gave it, and the secant tells the error.
         """
         slab, linear, layout = self._slab, self._trial.solver.linear, self._slab.layout
-        step, worst = filters.shift(linear) * slab.tau, 0.0
-        moves = np.array([changes[i] / size for i, size in sizes.items()])
-        state, effort, times = (each.take([*sizes] * 2, axis=0) for each in points)
-        local = layout.with_ghosts(moves)
-        state[len(moves) :] += step * local
-        effort[len(moves) :] += local
-        try:
-            residuals = slab.pointwise(Points(state, effort, times)).reshape(2, *moves.shape)
-        except (ValueError, ArithmeticError):
-            # The user's function need not be defined there.
-            return 0.0
-        powers = total(layout.comm, (residuals * moves).sum(axis=2)).T.tolist()
-        for i, ((before, after), size) in enumerate(zip(powers, sizes.values())):
+        step, count = filters.shift(linear) * slab.tau, len(changes)
+        sizes = [greatest(peaks) for peaks in layout.peaks(*changes, weights=scale)]
+        lengths = [max(_MARGIN, 1 / (size + TINY)) for size in sizes]
+        residuals, powers = self._moved(
+            points, changes, [*range(count)] * 2, [0.0] * count + lengths
+        )
+        for i, (before, after) in enumerate(zip(powers, powers[count:])):
             if not (before < 0 and -math.inf < after < 0):
                 continue
-            kept = residuals[0, i] * (np.sign(residuals[0, i]) == np.sign(residuals[1, i]))
+            kept = residuals[i] * (np.sign(residuals[i]) == np.sign(residuals[count + i]))
             caused = filters.response(linear, kept, scale / step)
-            if layout.weighted_peak(caused, scale / step) > _MATTERS * size:
-                worst = max(worst, 1 / max(1 - after / before, 1 / _UNBOUNDED))
-        return worst
+            if not layout.weighted_peak(caused, scale / step) > _MATTERS * sizes[i]:
+                continue
+            if max(self._moved(points, changes, [i] * len(_SHORTER), lengths[i] * _SHORTER)[1]) < 0:
+                return 1 / max(1 - after / before, 1 / _UNBOUNDED)
+        return 0.0
+
+    def _moved(
+        self, points: Points, changes: Array, chosen: list[int], lengths: npt.ArrayLike
+    ) -> tuple[Array, list[float]]:
+        """The residual at these points, so many corrections on, and its power along them."""
+        slab, step = self._slab, filters.shift(self._trial.solver.linear) * self._slab.tau
+        state, effort, times, changes = (each.take(chosen, axis=0) for each in (*points, changes))
+        moves = slab.layout.with_ghosts(changes) * np.reshape(lengths, (-1, 1))
+        try:
+            residuals = slab.pointwise(Points(state + step * moves, effort + moves, times))
+        except (ValueError, ArithmeticError):
+            # The user's function need not be defined there.
+            residuals = np.zeros_like(changes)
+        return residuals, total(slab.layout.comm, np.vecdot(residuals, changes)).tolist()
