@@ -245,6 +245,30 @@ def multigrid():
     return *of_demo("cahn_hilliard")[:2], {"iterative": True}
 
 
+def rectifier():
+    """A source behind 10 ohms charges 100 microfarads through a diode, for five periods."""
+
+    def r(z, e):
+        current = 1e-12 * np.expm1((e[1] - e[0]) / 0.026)
+        return [e[0] / 1e3 - current, current + e[1] / 10]
+
+    ports = {"mains": ebm.Port(np.array([0, 0.1]), lambda t: 10 * np.sin(314 * t))}
+    model = ebm.MatrixModel(energy=np.array([[1e4]]), z2=[0.0], z3=[0.0], r=r, ports=ports)
+    return model, [0, 0.1], {}
+
+
+def slider():
+    """A mass on a spring sticks and slips under a swinging force."""
+    model = ebm.MatrixModel(
+        energy=np.diag([100.0, 1.0]),
+        z2=[0.0, 0.0],
+        j=np.array([[0.0, 1.0], [-1.0, 0.0]]),
+        r=lambda z, e: [0.0, 5 * np.tanh(e[1] / 1e-6)],
+        ports={"force": ebm.Port(np.array([0.0, 1.0]), lambda t: 8 * np.sin(5 * t))},
+    )
+    return model, [0, 2], {}
+
+
 def measure(name, model, span, options):
     system = model._system
     layout, start = system.layout, system.read()
@@ -281,7 +305,7 @@ def measure(name, model, span, options):
 
 if __name__ == "__main__":
     cases = beam, sampled_beam, trap, drop, wall, consolidation, swing, source
-    cases += pulse, front, support, cantilever, multigrid, curl_multigrid
+    cases += pulse, front, support, cantilever, rectifier, slider, multigrid, curl_multigrid
     own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))
