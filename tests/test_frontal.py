@@ -251,6 +251,16 @@ def test_instant_needs_only_mass_matrices():
         assert factors.work.products == 0
 
 
+def test_dense_matrix_with_a_nan_fails_as_a_slab_does():
+    layout, at = Layout(MPI.COMM_SELF, [Block("a", "z1", 12)], 0), np.divmod(np.arange(144), 12)
+    values = np.random.default_rng(0).normal(size=(1, 144))
+    values[0, 5] = np.nan
+    candidates = methods.direct_methods(layout, 1, "dense_", True)
+    factors = Factorization(layout, 1, (NONE, NONE), candidates, "dense_")
+    with closing(factors), np.errstate(all="ignore"), pytest.raises(SlabFailure):
+        factors.factor([Piece(*at, (FIRST, FIRST), values)], 1.0)
+
+
 def test_singular_block_is_not_taken_for_a_mass_matrix():
     grid = Grid(2)
     weak = grid.laplacian()

@@ -1,5 +1,6 @@
 """Solves with one assembled matrix, by the fastest method that proves accurate on it."""
 
+import contextlib
 import functools
 import itertools
 
@@ -293,7 +294,9 @@ class Factorization:
         """The error of a test solve with a singular matrix lies along its null vectors."""
         peaks = self._layout.peaks(error)[0]
         if not np.isfinite(peaks).all() and self._layout.global_size:
-            peaks = self._layout.peaks(self._null_vector(pieces))[0]
+            # LAPACK refuses a matrix that has overflowed, which leaves the fields unnamed.
+            with contextlib.suppress(PETSc.Error):
+                peaks = self._layout.peaks(self._null_vector(pieces))[0]
         names = self._names(peaks > _NULL_SHARE * peaks.max())
         if self._methods[-1].options is None or has_pivoting_lu(self._layout.comm):
             return _singular(names)
