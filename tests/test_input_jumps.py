@@ -33,6 +33,14 @@ def test_a_solid_yields_at_once_to_a_load_and_then_creeps(options):
     assert relative_defect(solution) < 1e-13
 
 
+@pytest.mark.parametrize("options", STEPS.values(), ids=STEPS)
+def test_an_event_is_found_in_the_slab_that_follows_the_jump(options):
+    model = solid(load=step(np.array([1.0, 0.0])))
+    solution = ebm.solve(model, until={"crept": lambda: 0.01 - model.z1[1]}, **options)
+    assert solution.t[-1] == pytest.approx(1 - 1.5 * np.log(0.99), rel=1e-6)
+    assert model.z1[0] == pytest.approx(1 - 2 / 3 * 0.99, rel=1e-6)
+
+
 def test_a_steady_load_does_its_own_work_during_the_jump_of_another():
     pull = np.array([1.0, 0.0])
     model = solid(weight=ebm.Port(pull, 2.0), load=step(pull))

@@ -1,7 +1,5 @@
 """The peaks of the inputs, which a slab's polynomial may fail to reach."""
 
-import math
-
 import numpy as np
 
 from ebm_dolfinx._compiled.vectors import combined, greatest
@@ -22,18 +20,18 @@ class LoadPeaks:
         sizes: The largest that each owned row has had in an attempt; None before the first.
     """
 
-    def __init__(self, slab: Slab, rtol: float):
-        self._slab, self._rtol = slab, rtol
+    def __init__(self, slab: Slab):
+        self._slab = slab
         self.sizes: Array | None = None
 
-    def missed(self, x: Array, spacing: float) -> tuple[float, bool]:
-        """How many times too far they leave the range that the slab sees, and whether they turn.
+    def missed(self, x: Array, spacing: float) -> tuple[float, float]:
+        """How far they leave the range that the slab sees, and how far they turn back.
 
-        It counts only as far as they turn back, so a jump or a tail is no error.
+        Both are shares of their size. The first is at most the second: 0 for a jump or a tail.
         """
         slab, layout, k = self._slab, self._slab.layout, self._slab.k
         if not (terms := self._candidates()):
-            return 0.0, False
+            return 0.0, 0.0
         mean = layout.with_ghosts(x[:1])
         ends = self._values(terms, tables.ends(k), mean)
         # Other terms than plain loads are dear, and most hold no time.
@@ -42,7 +40,7 @@ class LoadPeaks:
             for (_, term), (first, last) in zip(terms, ends)
         ]
         if not (terms := [term for term, is_timed in zip(terms, are_timed) if is_timed]):
-            return 0.0, False
+            return 0.0, 0.0
         first, last = self._owned([own for own, is_timed in zip(ends, are_timed) if is_timed])
         high, low, latest = np.maximum(first, last), np.minimum(first, last), first
         fit, travel = np.zeros((k, layout.size)), np.zeros(layout.size)
@@ -60,8 +58,7 @@ class LoadPeaks:
         is_separate = layout.separate_groups[layout.group]
         sizes = np.where(is_separate, self.sizes, layout.peaks(self.sizes)[0][layout.group])
         missed, turned = layout.peaks(np.clip(beyond, 0.0, back), back, weights=1 / sizes)
-        # Within a slab, x has half the order that the state has at its end.
-        return greatest(missed) / math.sqrt(self._rtol), greatest(turned) > self._rtol
+        return greatest(missed), greatest(turned)
 
     def _candidates(self) -> list[tuple[float, Term]]:
         operators, has_a_clock = self._slab.operators, bool(self._slab.system.clocks())

@@ -36,7 +36,8 @@ class Thresholds:
     """All methods are collective."""
 
     def __init__(self, trial: Trial, rtol: float):
-        self._trial, self._slab, self.loads = trial, trial.slab, LoadPeaks(trial.slab, rtol)
+        self._trial, self._slab, self._rtol = trial, trial.slab, rtol
+        self.loads = LoadPeaks(trial.slab)
 
     def error(self, x: Array, weights: Array, of_x: Array, spacing: float) -> float:
         """In tolerances, once the slab's usual error has been estimated.
@@ -47,18 +48,21 @@ class Thresholds:
         slab, linear, polynomial = self._slab, self._trial.solver.linear, self._trial.polynomial
         if not (slab.may_hide_features or slab.system.bounds):
             return 0.0
-        error, turns = self.loads.missed(x, spacing)
-        if error > 1 or not slab.may_hide_features:
-            return error
         assert polynomial is not None
         k, count, step = slab.k, len(polynomial) - slab.k, filters.shift(linear) * slab.tau
         scale = np.where(weights > 0, step * weights, of_x)
         # Radau's one further mode holds half of the error at the start.
         changes = combined(tables.ends(k + count, count).value[:, k:], polynomial[k:], 2 / count)
         misses, sizes = slab.layout.peaks(changes, x, weights=scale).tolist()
-        if max(misses) * _MARGIN < 1 or any(a > _ROUGH * b for a, b in zip(misses, sizes)):
-            error = max(error, self._probed(at_the_ends(slab, x, count), changes, scale))
-        if turns and error <= 1:
+        looks_harmless = max(misses) * _MARGIN < 1
+        is_suspect = looks_harmless or any(a > _ROUGH * b for a, b in zip(misses, sizes))
+        missed, turned = self.loads.missed(x, spacing)
+        # Within a slab, x has half the order that the state has at its end.
+        error = missed / max(math.sqrt(self._rtol), 0.0 if is_suspect else _ROUGH)
+        if error > 1 or not (is_suspect and slab.may_hide_features):
+            return error
+        error = max(error, self._probed(at_the_ends(slab, x, count), changes, scale))
+        if error <= 1 and turned > self._rtol and (looks_harmless or linear.factors_are_cheap):
             points = slab.points(tables.gauss(k, 2 * k + 1), slab.layout.with_ghosts(x))
             changes = filters.response(linear, slab.pointwise(points), weights) / -step
             error = max(error, self._probed(points, changes, scale))
