@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ebm_dolfinx._compiled.step import instants
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.adjoint.components import Component
@@ -103,7 +104,7 @@ class DirichletData:
 
         def times(nodes: Array) -> Array:
             nodes = nodes * (not self.constraints.steady)
-            return slab.t + np.clip(tau * nodes, margin, tau - margin)
+            return instants(nodes, slab.t, tau, margin)
 
         by_inner = projection.moments.T @ (by_x * ~differential)
         self._add_stated(times(projection.nodes), by_inner)

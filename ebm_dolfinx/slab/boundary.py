@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ebm_dolfinx._compiled.step import instants
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
@@ -46,7 +47,7 @@ def fit_data(
     projection = tables.damped(tables.gauss(k, k + 2), scheme.energy_damping)
     further = projection.nodes if scheme.energy_damping else np.zeros(0)
     nodes, margin = np.concatenate([[0.0], rule.nodes, [1.0], further]), inward(t, tau)
-    times = t + np.clip(tau * nodes, margin, tau - margin)
+    times = instants(nodes, t, tau, margin)
     values, first = constraints.values(times), start[constraints.fixed]
     # Differences from the first value make the rate of steady data exactly zero.
     changes = values[: k + 4] - values[0]
