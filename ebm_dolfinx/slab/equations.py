@@ -166,7 +166,7 @@ class Slab:
     def residual(self, x: Array) -> Array:
         with self.statistics.phases["residual"]:
             self.statistics.counts["residuals"] += 1
-            return self._owned_rows(self.imbalance(self.layout.with_ghosts(x)))
+            return self.owned_rows(self.imbalance(self.layout.with_ghosts(x)))
 
     def imbalance(self, local: Array) -> Array:
         """This rank's share of the residual, with the reactions in the constrained rows."""
@@ -238,7 +238,7 @@ class Slab:
         values += self._load
         for sign, term in [*self._forcing, *self._gradients, *self._flows]:
             (np.add if sign > 0 else np.subtract)(values, term.values(points), out=values)
-        return self._owned_rows(values)
+        return self.owned_rows(values)
 
     def loads(self, rule: Rule, weights: Array) -> Array:
         """The part of `pointwise` that depends on time alone, summed over the nodes of a rule."""
@@ -246,7 +246,7 @@ class Slab:
         values = np.zeros((len(weights), self.layout.local_size))
         for sign, term in self._forcing:
             values = combined(weights, term.values(points), sign, values)
-        return self._owned_rows(values)
+        return self.owned_rows(values)
 
     def jacobian(self, x: Array, frozen: bool) -> Jacobian:
         """The derivative of the residual; if `frozen`, with each term taken at the slab's mean."""
@@ -293,7 +293,7 @@ class Slab:
             noise[:, self.constraints.dropped] = 0.0
         return noise
 
-    def _owned_rows(self, local: Array) -> Array:
+    def owned_rows(self, local: Array) -> Array:
         """Summed over the ranks, and without the equations that data replaces."""
         rows = self.layout.summed(local)
         if self.constraints is not None:

@@ -77,7 +77,5 @@ class LoadPeaks:
 
     def _owned(self, values: list[Array]) -> Array:
         """Their sum. A term that is not defined at the held state tells nothing."""
-        rows = self._slab.layout.summed(sum(values[1:], values[0]))
-        if self._slab.constraints is not None:
-            rows[:, self._slab.constraints.dropped] = 0.0
+        rows = self._slab.owned_rows(sum(values[1:], values[0]))
         return np.where(np.isfinite(rows), rows, 0.0)
