@@ -49,6 +49,21 @@ def test_violated_constraint_is_refused_or_projected():
     )
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("rate", [30.0, 1e3, 1e4])
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_decay_does_not_leak_into_a_projection(rate, unit):
+    """The first of three tanks in a row is emptied at once, and the others drain into it."""
+    flows = np.zeros((4, 4))
+    flows[:3, :3] = rate * np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    drain = np.zeros((4, 4))
+    drain[0, 3], drain[3, 0] = -1, 1
+    model = ebm.MatrixModel(z2=unit * np.ones(3), z3=[0], energy=np.eye(3), j=drain, r=flows)
+    solution = ebm.solve(model, [0, 1], rtol=1e-8, project_start=True, store=True)
+    assert solution("z2", 0) / unit == pytest.approx([0, 1, 1], abs=1e-8)
+    assert solution("z3", 0) / unit == pytest.approx([rate], rel=1e-7)
+
+
 def test_slight_violation_is_removed_with_a_warning():
     model = algebraic(2.0001)
     with pytest.warns(ebm.EBMWarning, match="violates a constraint"):

@@ -332,4 +332,5 @@ class Integrator:
     def _start_solver(self) -> start.Solvers:
         settings = self._settings
         prefixes = settings.prefix + "start_", settings.prefix + "spatial_"
-        return start.Solvers(self.slab, settings.petsc_options, prefixes, settings.iterative)
+        rtol = (settings.rtol or 0.0) if settings.adaptive else math.inf
+        return start.Solvers(self.slab, settings.petsc_options, prefixes, settings.iterative, rtol)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._compiled.step import resting
+from ebm_dolfinx._compiled.vectors import greatest
 from ebm_dolfinx._errors import EBMError, warn
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Indices
 from ebm_dolfinx.linear.parts import part_of
@@ -52,12 +53,17 @@ _LINEAR = 1e-6
 
 @dataclass(frozen=True)
 class Solvers:
-    """The run's own slab, and the settings of its solver."""
+    """The run's own slab, and the settings of its solver.
+
+    Attributes:
+        rtol: That of the steps, if they adapt. A projection is to be as accurate.
+    """
 
     slab: Slab
     options: Mapping[str, Any]
     prefixes: tuple[str, str]
     iterative: bool
+    rtol: float = math.inf
 
     def __call__(self, slab: Slab, iterative: bool = False) -> SlabSolver:
         return solver_for(slab, self.options, self.prefixes, self.iterative or iterative)
@@ -169,7 +175,7 @@ def examine(
     if system.bounds is not None:
         # Only a step finds the reactions, which may be all that holds the state.
         with closing(solvers.for_euler(project)) as solver:
-            found = _by_short_steps(solver, state, t, dt, project, False)
+            found = _by_short_steps(solver, state, t, dt, project, False, solvers.rtol)
         owned = within_bounds(system, found.state[: layout.size], t, True)
         return found._replace(state=layout.with_ghosts(owned))
     is_singular = has_no_hidden = False
@@ -193,7 +199,7 @@ def examine(
                 return _with_x(system, state, x)
     # Factors take over from multigrid only to move the start, not to check it.
     with closing(solvers.for_euler(project)) as solver:
-        return _by_short_steps(solver, state, t, dt, project, has_no_hidden)
+        return _by_short_steps(solver, state, t, dt, project, has_no_hidden, solvers.rtol)
 
 
 def _with_x(system: System, state: Array, x: Array) -> Start:
@@ -228,7 +234,13 @@ def _with_multipliers(
 
 
 def _by_short_steps(
-    solver: SlabSolver, state: Array, t: float, dt: float, project: bool, has_no_hidden: bool
+    solver: SlabSolver,
+    state: Array,
+    t: float,
+    dt: float,
+    project: bool,
+    has_no_hidden: bool,
+    rtol: float,
 ) -> Start:
     """Without hidden constraints the first step makes the whole jump, so one length will do."""
     system, layout = solver.slab.system, solver.slab.layout
@@ -266,10 +278,39 @@ def _by_short_steps(
                     _report(system, jumps, fraction * lasting, problem, "Make it consistent")
                 if fraction_of_dt > _STEPS[-1]:
                     limit, early, x, _ = _limit(solver, limit, t, step, dt)
-                return Start(limit, x, np.abs(limit - early)[: layout.size])
+                found = Start(limit, x, np.abs(limit - early)[: layout.size])
+                return _closer(solver, state, found, t, step, dt, rtol) if project else found
             if fraction.max() <= _NO_JUMP:
                 return found._replace(miss=np.abs(jump[: layout.size]))
         last_jump = None if stands_alone else jump
+    return found
+
+
+def _closer(
+    solver: SlabSolver, state: Array, found: Start, t: float, step: float, dt: float, rtol: float
+) -> Start:
+    """A decay leaks into the jump with the square of the step, which shrinks while that helps."""
+    layout = solver.slab.layout
+
+    def error(of: Start) -> float:
+        assert of.miss is not None
+        misses, *sizes = layout.peaks(of.miss, state, of.state)
+        return greatest((misses / (np.max(sizes, axis=0) + TINY))[layout.differential_groups])
+
+    with suppress(SlabFailure):
+        # Each of the two extrapolations errs by one and a half times the miss.
+        while 3 * (before := error(found)) > max(rtol, _NO_JUMP):
+            step = _short_step(t, step * _STEPS[1] / _STEPS[0])
+            first = _limit(solver, state, t, step, dt)[0]
+            limit, early, _, noise = _limit(solver, first, t, step, dt)
+            # The round-off of a multiplier grows as the step shrinks.
+            is_noise = layout.peaks(limit - found.state)[0] < NOISE_MARGIN**2 * noise
+            is_kept = (is_noise & ~layout.differential_groups)[layout.group]
+            owned = np.where(is_kept, found.state[: layout.size], limit[: layout.size])
+            closer = Start(layout.with_ghosts(owned), found.x, np.abs(limit - early)[: layout.size])
+            if not error(closer) < _LASTING * before:
+                break
+            found = closer
     return found
 
 
