@@ -157,6 +157,23 @@ def test_a_mass_leaves_the_floor_at_the_one_peak_of_a_force_above_its_weight():
     assert model.z2[1] == pytest.approx((12 * np.sin(angle) - 9.81 * angle) / np.pi, rel=1e-3)
 
 
+@pytest.mark.parametrize("phase", [3.3, 4.0, 5.0, 5.8])
+def test_a_loose_tolerance_misses_no_lift_off(phase):
+    """In each period, the force exceeds the weight by a fifth."""
+    model = ebm.MatrixModel(
+        energy=lambda z: 9.81 * z[0] + z[1] ** 2 / 2,
+        gradient=lambda z: [9.81, z[1]],
+        z2=[0.0, 0.0],
+        j=np.array([[0.0, 1.0], [-1.0, 0.0]]),
+        r=np.diag([0.0, 5.0]),
+        ports={"force": ebm.Port([0.0, 1.0], lambda t: 11.8 * np.sin(2 * np.pi * t + phase))},
+        bounds={"z2": (np.array([0.0, -np.inf]), None)},
+    )
+    solution = ebm.solve(model, [0, 6], rtol=1e-2, store=True)
+    peaks = (2.5 * np.pi - phase) / (2 * np.pi) + np.arange(5)
+    assert all(solution("z2", peak + 0.1)[0] > 5e-3 for peak in peaks)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize(("way", "unit"), [("port", 1.0), ("port", 2.0**30), ("energy", 1e-9)])
 @pytest.mark.parametrize("phase", [-1.0, 3.0])

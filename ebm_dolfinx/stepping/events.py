@@ -90,7 +90,7 @@ class Events:
         turns = ((last > 0) != (first > 0)) & ((last > 0) | (local[0, : len(last)] == 0))
         squares, spans = np.maximum(first, last) ** 2, 2 * np.abs(last - first)
         mean = np.divide(squares, spans, out=np.zeros_like(last), where=turns)
-        if spacing < slab.tau and not slab.has_inertia:
+        if spacing < slab.tau:
             panels = tables.panels(slab.k, spacing / slab.tau, slab.layout.global_size)
             between = sum(rule.weights @ np.maximum(pulls(rule), 0.0) for rule in panels)
             mean = np.maximum(mean, between)

@@ -58,7 +58,8 @@ class Thresholds:
         is_suspect = looks_harmless or any(a > _ROUGH * b for a, b in zip(misses, sizes))
         missed, turned = self.loads.missed(x, spacing)
         # Within a slab, x has half the order that the state has at its end.
-        error = missed / max(math.sqrt(self._rtol), 0.0 if is_suspect else _ROUGH)
+        strict, loose = sorted((math.sqrt(self._rtol), _ROUGH))
+        error = missed / (strict if is_suspect else loose)
         if error > 1 or not (is_suspect and slab.may_hide_features):
             return error
         error = max(error, self._probed(at_the_ends(slab, x, count), changes, scale))
