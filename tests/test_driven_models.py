@@ -105,11 +105,17 @@ def test_what_a_projection_leaves_does_not_stall_the_first_step(source, start):
     assert model.z2 == pytest.approx(source(2), rel=1e-5)
 
 
+def test_projection_onto_a_moving_constraint_meets_the_tolerance():
+    model = capacitor_on(lambda t: np.cos(20 * t), 0)
+    ebm.solve(model, [0, 1], rtol=1e-9, degree=6, project_start=True)
+    assert model.z2 == pytest.approx(np.cos(20), abs=1e-8)
+
+
 def test_projection_that_misses_the_tolerance_says_so():
     model = capacitor_on(lambda t: np.cos(20 * t), 0)
     with pytest.warns(ebm.EBMWarning, match="not met.*no closer to the constraints"):
-        ebm.solve(model, [0, 1], rtol=1e-9, degree=6, project_start=True)
-    assert model.z2 == pytest.approx(np.cos(20), abs=1e-5)
+        ebm.solve(model, [0, 10], rtol=1e-12, degree=6, project_start=True)
+    assert model.z2 == pytest.approx(np.cos(200), abs=1e-8)
 
 
 @pytest.mark.parametrize("conductance", [1e4, 1e5, 1e6])
