@@ -29,7 +29,7 @@ from scipy.integrate import solve_ivp
 from ufl import div, dx, grad, inner
 
 import ebm_dolfinx as ebm
-from ebm_dolfinx.stepping import adaptive
+from ebm_dolfinx.stepping import ringing
 
 
 def pade(matrix, m, n):
@@ -290,7 +290,7 @@ def test_flows_are_not_damped_where_the_stiffness_lies_in_h(build, end):
 @pytest.mark.parallel
 def test_damped_slab_is_excused_only_for_the_ringing_that_it_inherits(monkeypatch):
     """Here damping does no good, and at the undamped step its own error is far too large."""
-    monkeypatch.setattr(adaptive, "_HELPS", 0.2)
+    monkeypatch.setattr(ringing, "_HELPS", 0.2)
     (model, (v, _)), (other, (exact, _)) = beam_feedback.build(), beam_feedback.build()
     solution = ebm.solve(model, [0, 0.5], rtol=1e-6, store=True)
     reference = ebm.solve(other, [0, 0.5], rtol=1e-9, degree=5, damping=0, store=True)

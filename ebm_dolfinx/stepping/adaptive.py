@@ -1,39 +1,32 @@
 """The next slab at the step that the tolerances allow."""
 
-import copy
 import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total, total_of
 from ebm_dolfinx._types import NOISE_MARGIN, Array
-from ebm_dolfinx.linear import filters
-from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.linear.splitting import oscillates
 from ebm_dolfinx.nonlinear.solver import Attempt
 from ebm_dolfinx.slab.bounded import BoundedSlab
-from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.slab.scheme import inward
 from ebm_dolfinx.stepping import estimate
 from ebm_dolfinx.stepping.control import FIRST_FRACTION, Controller
-from ebm_dolfinx.stepping.damping import LOOK_EVERY, Damping, Kind
+from ebm_dolfinx.stepping.damping import Damping, Kind
 from ebm_dolfinx.stepping.events import Events
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.foresight import Foresight
 from ebm_dolfinx.stepping.growth import Growth
 from ebm_dolfinx.stepping.pace import Crawl, Pace
+from ebm_dolfinx.stepping.ringing import Ringing
 from ebm_dolfinx.stepping.thresholds import Thresholds
 from ebm_dolfinx.stepping.tolerance import Tolerance
 from ebm_dolfinx.stepping.trial import Trial
 
 #: Equations that are singular at so many ever shorter steps are singular at any.
 _MOST_SINGULAR = 4
-#: Damping the flows alone helps if it removes this fraction of the ringing. On waves with feedback
-#: it removes up to a quarter, and on stiff reactions mostly all.
-_HELPS = 0.5
 #: After a jump, an error below so many tolerances that outlasts so many rejections is no new
 #: transient. It is ringing from before the jump.
 _OLD_RINGING, _OUTLASTS = 64.0, 12
@@ -89,7 +82,7 @@ class AdaptiveSteps:
         self._trial, self.controller, self.tolerance = trial, controller, tolerance
         self._damping, self._pace, self._crawl = damping, Pace(), Crawl()
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
-        self.duration = self._looked_at = 0.0
+        self.duration, self._ringing = 0.0, Ringing(trial, damping)
         self._events, self._is_at_round_off, self._needed_newton = None, False, False
         self._is_state = trial.slab.layout.differential[: trial.slab.layout.size].astype(float)
         self.thresholds = Thresholds(trial, tolerance.relative)
@@ -115,9 +108,10 @@ class AdaptiveSteps:
             "forgone": self.controller.forgone,
             "regret": [self.controller.has_grown, self.controller.regret],
             "glimpsed": self.tolerance.foreseen.tolist(),
-            "looked_at": self._looked_at,
+            "looked_at": self._ringing.looked_at,
             "at_round_off": self._is_at_round_off,
             "needed_newton": self._needed_newton,
+            "ringing": self._ringing.last,
             "marks": self.foresight.marks,
             "later": self.tolerance.later.tolist(),
             "crawl": dataclasses.astuple(self._crawl),
@@ -130,9 +124,10 @@ class AdaptiveSteps:
         self.controller.forgone = memory.get("forgone", 0.0)
         self.controller.has_grown, self.controller.regret = memory.get("regret", (False, 0.0))
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
-        self._looked_at = memory.get("looked_at", 0.0)
+        self._ringing.looked_at = memory.get("looked_at", 0.0)
         self._is_at_round_off = memory.get("at_round_off", False)
         self._needed_newton = memory.get("needed_newton", False)
+        self._ringing.last = memory.get("ringing", math.inf)
         self.foresight.marks = memory.get("marks", [])
         self.tolerance.later = self.tolerance.later + memory.get("later", 0.0)
         self._crawl = Crawl(*memory.get("crawl", ()))
@@ -217,7 +212,10 @@ class AdaptiveSteps:
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
             error = self._with_waves(error) if is_leap else error
-            is_redone = error.size <= 1 and self._meets_ringing(x, error)
+            found = x, error.fast, error.weights
+            is_redone = error.size <= 1 and self._ringing.begins_damping(*found)
+            if error.size <= 1 and not is_redone and (ringing := self._ringing.error(*found)):
+                error = error._replace(size=ringing)
         was_smooth = not trial.auditor.projection.has_met_a_kink
         advance = trial.book(x) if error.size <= 1 and not is_redone else None
         # The first kink shows only in the ledger, after an estimate that took H for smooth.
@@ -233,6 +231,7 @@ class AdaptiveSteps:
         price, is_guide = trial.solver.linear.price_of_a_step, not self._inherited
         if controller.judge(slab.tau, error.size, price, is_guide):
             tolerance.accept(error.by_entry, error.cause)
+            self._ringing.accept()
             if self._events is not None:
                 self._events.accept()
         else:
@@ -307,22 +306,6 @@ class AdaptiveSteps:
         by_entry = np.maximum(error.by_entry, 2 * np.abs(waves))
         return error._replace(size=size, by_entry=by_entry, cause=_WAVES)
 
-    def _meets_ringing(self, x: Array, error: _Error) -> bool:
-        """Whether the slab rings, and is to be solved again with damping."""
-        damping, slab, linear = self._damping, self._trial.slab, self._trial.solver.linear
-        if damping is None or damping.kind != Kind.NONE or damping.is_waiting:
-            return False
-        size = slab.layout.weighted_peak(error.fast, error.weights)
-        if damping.age % LOOK_EVERY and size <= LOOK_EVERY * self._looked_at:
-            return False
-        self._looked_at = size
-        if not estimate.rings(slab, linear, x, error.fast, error.weights):
-            return False
-        damping.harmless = Kind.FLOWS if _rings_through_flows(slab, linear, x, error) else Kind.NONE
-        may_take = slab.operators.losses and _loss_if_damped(slab, x) >= 0
-        damping.begin(Kind.ALL if may_take else damping.harmless)
-        return damping.kind != Kind.NONE
-
     @property
     def _may_idle(self) -> bool:
         """At an equilibrium, a field that starts at zero gets nothing but the others' round-off."""
@@ -345,7 +328,7 @@ class AdaptiveSteps:
         if self._starts_off and self._trial.slab.scheme.damping:
             return math.inf
         is_beginning = self._damping is not None and self._damping.is_beginning
-        return _SEEN_AS * self._looked_at * is_beginning
+        return _SEEN_AS * self._ringing.looked_at * is_beginning
 
     @property
     def _reads_time(self) -> bool:
@@ -369,25 +352,3 @@ class AdaptiveSteps:
         # Radau's residual is seen at one end only, which can hide a jump as well as a pulse.
         is_blind = self._reads_time and slab.scheme.energy_damping == 1
         return self._spacing if slab.tau > slab.k * self._spacing or is_blind else 0.0
-
-
-def _damped(slab: Slab, spares_energy: bool) -> Slab:
-    damped = copy.copy(slab)
-    damped.use(dataclasses.replace(slab.scheme, damping=1.0, spares_energy=spares_energy))
-    return damped
-
-
-def _loss_if_damped(slab: Slab, x: Array) -> float:
-    """What Radau's rule would book for an undamped x: it foretells the sign at no solve."""
-    part = _damped(slab, False).damping_loss(slab.layout.with_ghosts(x))
-    return total_of(slab.layout.comm, part)
-
-
-def _rings_through_flows(slab: Slab, linear: LinearSolver, x: Array, error: _Error) -> bool:
-    """Whether damping the flows alone would move an undamped x along its ringing."""
-    change = _damped(slab, True).residual(x) - slab.residual(x)
-    # With this factor the move is all of the ringing, if only the flows make that stiff.
-    move = math.sqrt(2 * slab.k - 1) * filters.response(linear, change[-1], error.weights)
-    move, ringing = move * error.weights, error.fast * error.weights
-    along, square = total(slab.layout.comm, np.array([move @ ringing, ringing @ ringing]))
-    return bool(abs(along) > _HELPS * square)
