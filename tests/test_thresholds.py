@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import WORLD, boundary, function, peak, relative_defect
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 from scipy.special import wrightomega
 
 import ebm_dolfinx as ebm
@@ -135,6 +136,46 @@ def test_friction_that_falls_once_a_body_slips_does_not_hold_the_steps_while_it_
     assert solution.t[-1] == 40
     # The spring is loaded up to the static friction, and no further.
     assert solution.energy.max() == pytest.approx(5**2 / 3, rel=0.05)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("volts", "end"), [(1.03, 29.7), (1.06, 22.4), (1.2, 24.7)])
+def test_steps_do_not_pass_over_the_peaks_that_a_polynomial_law_rectifies(volts, end):
+    """A varistor charges a capacitor. The reference solves for its voltage at each time."""
+    point = ebm.point_mesh()
+    q, v = ebm.lumped(point, name="q"), ebm.lumped(point, name="v")
+    q.x.array[:] = 0.01
+
+    def source(t):
+        return volts / 2 * (1 - np.cos(6.28 * t))
+
+    def r(e, phi):
+        varistor = (e[v] - e[q]) ** 15 * (phi[v] - phi[q])
+        return (0.02 * e[q] * phi[q] + e[v] * phi[v] + varistor) * ufl.dx
+
+    def rate(t, charge):
+        drop = source(t) - charge[0] / 10
+        return brentq(lambda u: u + u**15 - drop, -2, 2, xtol=1e-14) ** 15 - 0.002 * charge
+
+    ports = {"source": ebm.Port(lambda u, phi: u * phi[v] * ufl.dx, source)}
+    model = ebm.Model(z2=q, z3=v, energy=q**2 / 20 * ufl.dx, r=r, ports=ports)
+    ebm.solve(model, [0, end], rtol=1e-3)
+    exact = solve_ivp(rate, [0, end], [0.01], rtol=1e-7, atol=1e-9, max_step=0.05).y[0, -1]
+    assert peak(q.x.array) == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("mass", [1.0, 2.0**-30])
+def test_a_body_that_sticks_does_not_ring_without_damping(mass):
+    """It stops at t = 0.2. For some ends, that is so soon after a step that it seems at rest."""
+    for end in np.geomspace(0.5, 20, 40):
+        model = ebm.MatrixModel(
+            energy=np.array([[1 / mass]]),
+            z2=[mass],
+            r=lambda z, e: [5 * mass * np.tanh(e[0] / 1e-7)],
+        )
+        ebm.solve(model, [0, end], rtol=1e-6, damping=0)
+        assert abs(model.z2[0]) < 1e-4 * mass
 
 
 def test_a_mass_leaves_the_floor_at_the_one_peak_of_a_force_above_its_weight():

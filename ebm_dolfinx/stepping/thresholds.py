@@ -1,4 +1,4 @@
-"""Errors that a linearised estimate cannot see, in a model with bounds or a non-polynomial term.
+"""Errors that a linearised estimate cannot see, in a model that has a threshold.
 
 While a diode blocks or a body sticks, the Jacobian makes any force look harmless. A slab might
 span whole periods of an input, and never meet the threshold.
@@ -38,6 +38,8 @@ class Thresholds:
     def __init__(self, trial: Trial, rtol: float):
         self._trial, self._slab, self._rtol = trial, trial.slab, rtol
         self.loads = LoadPeaks(trial.slab)
+        is_driven = bool(self._slab.operators.ports or self._slab.system.clocks())
+        self._has_driven_z3 = is_driven and any(b.kind == "z3" for b in self._slab.layout.blocks)
 
     def error(self, x: Array, weights: Array, of_x: Array, spacing: float) -> float:
         """In tolerances, once the slab's usual error has been estimated.
@@ -46,7 +48,9 @@ class Thresholds:
             weights, of_x: 1 over the tolerance of the state, and of z3 and the efforts.
         """
         slab, linear, polynomial = self._slab, self._trial.solver.linear, self._trial.polynomial
-        if not (slab.may_hide_features or slab.system.bounds):
+        # No tolerance holds z3 to its loads, and even a polynomial term may rectify what it misses.
+        may_rectify = self._has_driven_z3 and not slab.is_linear
+        if not (slab.may_hide_features or slab.system.bounds or may_rectify):
             return 0.0
         assert polynomial is not None
         k, count, step = slab.k, len(polynomial) - slab.k, filters.shift(linear) * slab.tau
