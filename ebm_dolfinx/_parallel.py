@@ -26,6 +26,8 @@ _PATIENCE = 120.0
 _LAG = 20.0
 #: `route` sends to at most this many ranks at once, and reaches more through others.
 _FAN_OUT = 16
+#: A context that does nothing, and need not be made anew.
+NOTHING = nullcontext()
 _private: dict[tuple[str, tuple[int, ...]], MPI.Comm] = {}
 _held_by_petsc: list[PETSc.Comm] = []
 
@@ -136,7 +138,7 @@ def anywhere(comm: MPI.Comm, flag: object) -> bool:
 
 def shared_errors(comm: MPI.Comm) -> AbstractContextManager[None]:
     """Raise on every rank what the body raises on any. Collective."""
-    return nullcontext() if comm.size == 1 else _shared_errors(comm)
+    return NOTHING if comm.size == 1 else _shared_errors(comm)
 
 
 @contextmanager

@@ -86,6 +86,7 @@ class Preconditioner:
         self._factors: list[Factorization | Iterative] = []
         self._tables: list[Array] = []
         self.shift: float | None = None
+        self.jacobian: Jacobian | None = None
         for block in self._splitting.blocks if self.exact else self._splitting.blocks[:1]:
             table, copies = self._splitting.triangle[block, block], block.stop - block.start
             is_pair = copies == 2 and not self.whole
@@ -165,6 +166,7 @@ class Preconditioner:
         if len(blocks) == 1 and (self.whole or len(residual) == 1):
             return self._factors[0].solve(residual)
         jacobian = self.jacobian
+        assert jacobian is not None
         if self.adapts:
             first, shifted = self.solve_stage(residual), triangle[0, 0] * jacobian.tau
             mixed = combined(second_pass(self._slab.scheme.inverse, shifted, self._slab.tau), first)

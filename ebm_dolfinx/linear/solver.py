@@ -209,7 +209,7 @@ class LinearSolver:
         whole = self.preconditioner.whole or self._assembly is not None
         # Two Jacobians at once would set the peak of the memory.
         self.jacobian = None
-        vars(self.preconditioner).pop("jacobian", None)
+        self.preconditioner.jacobian = None
         jacobian = self._linearised(x, frozen=not (true or whole))
         if self._assembly is not None:
             self.slab.statistics.counts["factorizations"] += 1

@@ -1,5 +1,6 @@
 """The stages of a slab, decoupled so that solves have spatial size."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from ebm_dolfinx.system.protocol import Operators
 
 #: Entries closer in size than this count as equal, so that round-off does not pick the shear.
 _TIE = 1.001
+#: A run turns its damping on and off again and again, so what follows from each A is kept.
+_SCHEMES = 8
 
 
 class Splitting(NamedTuple):
@@ -38,6 +41,12 @@ class StageMode(NamedTuple):
 
 
 def stage_mode(matrix: Array) -> StageMode:
+    return _stage_mode(matrix.tobytes(), len(matrix))
+
+
+@functools.lru_cache(maxsize=_SCHEMES)
+def _stage_mode(entries: bytes, k: int) -> StageMode:
+    matrix = np.frombuffer(entries).reshape(k, k)
     values, vectors = np.linalg.eig(matrix)
     i = int(np.argmax(values.real))
     # A complex pair gives half of the solve each.

@@ -37,7 +37,7 @@ class StageSolver:
 
     def solve(self, preconditioner: Preconditioner, rhs: Array, sizes: Array) -> Array:
         """For an owned vector, weighted by the size of each group. NaN if it fails."""
-        assert preconditioner.shift is not None
+        assert preconditioner.shift is not None and preconditioner.jacobian is not None
         slab, ksp, cycle = self._slab, self._ksp, preconditioner.solve_stage
         self._stage, self._cycle = preconditioner.jacobian.stage(preconditioner.shift), cycle
         with slab.statistics.phases["linear_solve"]:

@@ -96,7 +96,7 @@ class ActiveSetSolver(SlabSolver):
             guesses, is_rough = [x, *attempt.guesses], has_changed
         if noise is not None and slab.k > 1:
             self._require_lawful(x, reactions, noise)
-        vars(attempt).update(vars(inner) | {"needed_newton": attempt.needed_newton})
+        attempt.left, attempt.is_noisy = inner.left, inner.is_noisy
         x[0] = np.clip(x[0], *slab.limits)
         return x
 

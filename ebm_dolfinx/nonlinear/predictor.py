@@ -15,8 +15,8 @@ from ebm_dolfinx.system.layout import Layout
 _DEPTH = 3
 #: After this many wins in a row, the learned guess meets the others only once in as many slabs.
 _SETTLED = 8
-#: Steps that agree to this many digits count as equal, and share their tables.
-_DIGITS = 6
+#: Steps that agree to one part in so many count as equal, and share their tables.
+_PARTS = 1e6
 #: Beyond this many times its length, a slab's rates and their round-off are no guide at all.
 _REACH = 16
 #: Two kinds of guess. Any other is a count of the terms of the last polynomial's Taylor series.
@@ -81,7 +81,7 @@ class Predictor:
     def _ratio(self, tau: float) -> float:
         if tau == self._tau:
             return 1.0
-        return round(tau / self._tau, _DIGITS) if self._tau else np.inf
+        return (_PARTS * tau / self._tau + 0.5) // 1 / _PARTS if self._tau else np.inf
 
     def _closest(self, last: Array, ratio: float, x: Array) -> int:
         """By the miss at the slab's end, where it is largest."""

@@ -1,7 +1,6 @@
 """The PETSc SNES around a slab: the user's options and monitors, and PETSc's own methods."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from ebm_dolfinx._compiled.vectors import inner
 from ebm_dolfinx._errors import EBMError
-from ebm_dolfinx._parallel import total_of
+from ebm_dolfinx._parallel import NOTHING, total_of
 from ebm_dolfinx._types import TINY, Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
@@ -108,7 +107,7 @@ class Snes:
 
     def user_options(self) -> Any:
         if not self._options:
-            return nullcontext()
+            return NOTHING
         return options.defaults(self._options_prefix, self._options)
 
     def close(self) -> None:

@@ -37,7 +37,7 @@ def _keep_freed_memory(size: int) -> None:
     np.empty(min(_TEMPORARIES * size, _MOST_LEARNT))
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Attempt:
     """One solve of one slab: what is asked, and then what was found. Flags agree on all ranks.
 

@@ -47,9 +47,9 @@ class BoundedSlab(Slab):
         self.bounds, self.watches = system.bounds, False
         self.activate(np.zeros(self.layout.size, np.int8))
 
-    @property
-    def is_linear(self) -> bool:
-        return False
+    def use(self, scheme: Scheme) -> None:
+        super().use(scheme)
+        self.is_linear = False
 
     @property
     def has_inertia(self) -> bool:

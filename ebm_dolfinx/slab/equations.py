@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from ebm_dolfinx._compiled.step import dense_moments, end_state, entry_product, instants
 from ebm_dolfinx._compiled.vectors import combined, inner, is_finite, is_zero
 from ebm_dolfinx._parallel import anywhere
-from ebm_dolfinx._types import EPSILON, Array, Matrix
+from ebm_dolfinx._types import EPSILON, Array
 from ebm_dolfinx.slab import tables
+from ebm_dolfinx.slab.affine import Affine
 from ebm_dolfinx.slab.conservation import Conservation
 from ebm_dolfinx.slab.jacobian import Jacobian, Part, product
 from ebm_dolfinx.slab.scheme import Scheme, aliasing, inward
@@ -24,8 +25,6 @@ from ebm_dolfinx.slab.tables import Rule
 from ebm_dolfinx.slab.terms import Multipliers, WithoutMultipliers, multipliers
 from ebm_dolfinx.system.protocol import Operator, Operators, Points, Slope, System, Term
 
-#: Up to this many unknowns, dense matrices multiply faster than sparse ones.
-_DENSE_SIZE = 100
 #: A relative move off a singular point that keeps half the digits of the slope beside it.
 _WIGGLE = 1e-8
 #: The size given to an entry that is exactly zero, so that it moves too.
@@ -38,26 +37,6 @@ _STIFF = 1e6
 _Varying = tuple[float, Term, Rule]
 
 
-class _Affine:
-    """The sum of all operators' matrices. Collective."""
-
-    def __init__(self, signed: list[tuple[float, Operator]], system: System):
-        size = system.layout.local_size
-        self.conservation = Conservation(system.layout, system.constraints, signed)
-        self.sources = [m for _, op in signed for m in (op.by_state, op.by_effort)]
-        self.slopes: list[Slope] = []
-        self.is_dense = size <= _DENSE_SIZE
-        self.by_state = self._sum(((sign, op.by_state) for sign, op in signed), size, True)
-        self.by_effort = self._sum(((sign, op.by_effort) for sign, op in signed), size, False)
-
-    def _sum(self, signed: Iterable[tuple[float, Matrix]], size: int, by_state: bool) -> Matrix:
-        terms = [sp.csr_array(m if sign == 1 else sign * m) for sign, m in signed if m is not None]
-        matrix = sum(terms[1:], terms[0]) if terms else sp.csr_array((size, size))
-        entries = matrix.tocoo(copy=False)
-        self.slopes.append(Slope(by_state, entries.row, entries.col, entries.data[None]))
-        return matrix.toarray("F") if self.is_dense else matrix
-
-
 class Slab:
     """The residual and Jacobian on [t, t + tau]. All methods are collective.
 
@@ -65,7 +44,18 @@ class Slab:
         start: The local state at t.
         prescribed: The coefficients of the unknowns that constraints fix.
         affine: Replaced by a new object when a matrix of the model changes.
+        may_hide_features: Whether a term is no polynomial, so that it may do anything between two
+            points.
     """
+
+    # Without slots, Python reads the attributes of so large an object several times slower.
+    __slots__ = (
+        "_fixed_part", "_flows", "_forcing", "_gradients", "_is_weighed", "_known_multipliers",
+        "_known_terms", "_load", "_spared", "_summed_loads", "_times", "_was_driven", "affine",
+        "conservation", "constraints", "data_gaps", "forcing", "is_linear", "k", "layout",
+        "may_hide_features", "operators", "prescribed", "scheme", "start", "statistics", "system",
+        "t", "t_end", "tau", "time_scale",
+    )  # fmt: skip
 
     conservation: Conservation
     _load: Array
@@ -78,15 +68,6 @@ class Slab:
         self._was_driven = False
         self._known_multipliers: Multipliers | None = None
         self._adopt(system.operators(), None)
-
-    @property
-    def is_linear(self) -> bool:
-        return not (self._gradients or self._flows) and self._spared is None
-
-    @property
-    def may_hide_features(self) -> bool:
-        """Whether a term is no polynomial, so that it may do anything between two points."""
-        return any(term.degree == np.inf for _, term in (*self._gradients, *self._flows))
 
     @property
     def is_smooth_but_for_loads(self) -> bool:
@@ -109,6 +90,7 @@ class Slab:
         #: The gradient's matrix, if the scheme damps all others.
         self._spared = self.operators.gradient.by_state if scheme.spares_energy else None
         self._known_terms: list[_Varying] | None = None
+        self.is_linear = not (self._gradients or self._flows) and self._spared is None
 
     def begin(self, t: float, tau: float, start: Array, prescribed: Array | None = None) -> None:
         self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
@@ -377,14 +359,14 @@ class Slab:
             self._known_multipliers = multipliers(self.layout, self.operators, self.start, self.t)
         return self._known_multipliers
 
-    def _adopt(self, operators: Operators, affine: _Affine | None) -> None:
+    def _adopt(self, operators: Operators, affine: Affine | None) -> None:
         self.operators, gradient = operators, operators.gradient
         self._known_multipliers = None
         signed = [(1.0, gradient), *operators.flows()]
         matrices = [m for _, op in signed for m in (op.by_state, op.by_effort)]
         if affine is None or any(old is not new for old, new in zip(affine.sources, matrices)):
-            affine = _Affine(signed, self.system)
-        self.affine: _Affine = affine
+            affine = Affine(signed, self.system)
+        self.affine: Affine = affine
         self.conservation = affine.conservation
         self._load = np.zeros(self.layout.local_size)
         for sign, operator in signed:
@@ -394,4 +376,5 @@ class Slab:
         self._gradients = [(1.0, term) for term in gradient.terms]
         self._flows = [(sign, term) for sign, term in flows if term.degree > 0]
         self._forcing = [(sign, term) for sign, term in flows if term.degree == 0]
+        self.may_hide_features = any(t.degree == np.inf for _, t in self._gradients + self._flows)
         self.use(self.scheme)

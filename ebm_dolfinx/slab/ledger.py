@@ -1,7 +1,7 @@
 """The energy that a slab stores, dissipates and is supplied with, each from its own operator."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,18 @@ from ebm_dolfinx.system.bounds import BOUNDS
 from ebm_dolfinx.system.protocol import CHANGES, DAMPING, TIME, PortOperator, System
 
 
-@dataclass
+@dataclass(slots=True)
 class Entry:
-    """One step's line of the ledger. It is the same on every rank."""
+    """One step's line of the ledger. It is the same on every rank. Only supplies may be added."""
 
     energy: float
     dissipated_by: dict[str, float]
     supplied_by: dict[str, float]
     outputs: dict[str, Array]
+    dissipated: float = field(init=False)
 
-    @property
-    def dissipated(self) -> float:
-        return sum(self.dissipated_by.values(), 0.0)
+    def __post_init__(self) -> None:
+        self.dissipated = sum(self.dissipated_by.values(), 0.0)
 
     @property
     def supplied(self) -> float:
@@ -99,15 +99,16 @@ def account(slab: Slab, local: Array, end: Array, is_rough: bool = False) -> Ent
         if slab.system.energy_reads_time:
             sums.append(time_work(slab, local, slab.scheme.projection, is_rough))
             names.append(TIME)
-        outputs = [_mean_output(slab, port, local) for port in ports.values()]
-        totals = total(slab.layout.comm, np.concatenate([sums, *outputs]))
-        energy, *works = totals[: len(sums)].tolist()
+        count, places = len(sums), []
+        for port in ports.values():
+            first = len(sums)
+            sums += _mean_output(slab, port, local).tolist()
+            places.append(slice(first, len(sums)))
+        totals = total(slab.layout.comm, np.array(sums, float))
+        energy, *works = totals[:count].tolist()
         lost, supplied = zip(loss_keys, works), zip(names, works[len(loss_keys) :])
-        entry, first = Entry(energy, dict(lost), dict(supplied), {}), len(sums)
-        for (name, port), output in zip(ports.items(), outputs):
-            entry.outputs[name] = totals[first : first + len(output)].reshape(port.shape)
-            first += len(output)
-        return entry
+        outputs = {n: totals[own].reshape(ports[n].shape) for n, own in zip(ports, places)}
+        return Entry(energy, dict(lost), dict(supplied), outputs)
 
 
 def time_work(slab: Slab, local: Array, rule: Rule, is_rough: bool = False) -> float:

@@ -53,6 +53,7 @@ class Booked(NamedTuple):
     """A slab's local x and end state, its entry, its signed defect, and the size of its terms.
 
     Attributes:
+        flow: That of the entry.
         is_rough: Whether H has a kink or a jump within it.
     """
 
@@ -60,6 +61,7 @@ class Booked(NamedTuple):
     end: Array
     entry: Entry
     defect: float
+    flow: float
     size: float
     is_rough: bool
     scheme: Scheme
@@ -70,8 +72,9 @@ def book(slab: Slab, x: Array, energy: float, is_rough: bool = False) -> Booked:
     local = slab.layout.with_ghosts(x)
     end = slab.end_state(local)
     entry = account(slab, local, end, is_rough)
-    size = max(abs(energy), abs(entry.energy)) + _FLOW_WEIGHT * entry.flow(energy)
-    return Booked(local, end, entry, entry.defect(energy), size, is_rough, slab.scheme)
+    flow = entry.flow(energy)
+    size = max(abs(energy), abs(entry.energy)) + _FLOW_WEIGHT * flow
+    return Booked(local, end, entry, entry.defect(energy), flow, size, is_rough, slab.scheme)
 
 
 class RoundOff:
@@ -146,8 +149,7 @@ class _Audit:
                 break
             remedy()
         self._check_signs()
-        flow = self._booked.entry.flow(self._energy)
-        self._round_off.largest_flow = max(self._round_off.largest_flow, flow)
+        self._round_off.largest_flow = max(self._round_off.largest_flow, self._booked.flow)
         return self._booked
 
     def _reenter(self) -> None:
@@ -205,7 +207,7 @@ class _Audit:
 
     def _report(self) -> None:
         slab, projection, defect = self._slab, self._projection, abs(self._booked.defect)
-        flow = min(self._booked.entry.flow(self._energy), abs(self._energy))
+        flow = min(self._booked.flow, abs(self._energy))
         self._round_off.largest_flow = max(self._round_off.largest_flow, flow)
         if not self._is_reported():
             # The next slabs need not look for its cause again.
@@ -223,6 +225,8 @@ class _Audit:
 
     def _check_signs(self) -> None:
         slab, booked = self._slab, self._booked
+        if min(booked.entry.dissipated_by.values()) >= 0:
+            return
         for name in slab.system.checked_losses:
             loss = booked.entry.dissipated_by[name]
             if -loss > self._round_off.unreported(booked) and -loss > NOISE_MARGIN**2 * self._noise:

@@ -299,7 +299,8 @@ class Integrator:
         self, t: float, span: float, state: Array, energy: float
     ) -> tuple[Array, float, dict[str, float]]:
         """The state and H just after data or an input has jumped, and who supplied how much."""
-        system, trial, supplies = self._system, self._trial, dict[str, float]()
+        system, trial = self._system, self._trial
+        supplies: dict[str, float] = {}
         jumps = jumps_of_data(system, t, span, state, is_start=t == trial.origin)
         # A damped fixed step takes an input's jump itself, and can be differentiated.
         is_damped = self.adaptive is None and self._settings.damping

@@ -19,7 +19,7 @@ from ebm_dolfinx.system.protocol import System
 _ROUNDING, _MOST_SLACK = 1e-12, 1e-6
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Polynomial:
     """The solution on one slab, in local vectors.
 

@@ -1,6 +1,5 @@
 """A run in progress: its state, its ledger, and its link to the user's fields."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -130,8 +129,10 @@ class Run:
             while self.t < end and not same_instant(end, resumed_at, gaps[i]):
                 if self.stopped_by is not None:
                     return
-                with contextlib.suppress(_StoppedAtStart):
+                try:
                     yield self.step_towards(end, scale)
+                except _StoppedAtStart:
+                    return
 
     def step_towards(self, end: float, scale: float = 0.0) -> Step:
         """One step that goes no further than `end`, among others of about the length `scale`.
@@ -179,8 +180,10 @@ class Run:
             slabs = [Polynomial(self.t, end, end - self.t, self.state, rest, exact_start=True)]
             return self._commit(end, t, self.state, record.idle(self.energy), slabs)
 
-        jump = next((j for j in self._jumps if j > t and not same_instant(j, t, scale)), math.inf)
-        target = jump if same_instant(end, jump, scale) else min(jump, end)
+        jump, target = math.inf, end
+        if self._jumps:
+            jump = next((j for j in self._jumps if j > t and not same_instant(j, t, scale)), jump)
+            target = jump if same_instant(end, jump, scale) else min(jump, end)
         if integrator.adaptive is not None:
             integrator.adaptive.duration = self._duration or max(
                 end - record.columns["t"][0], scale
