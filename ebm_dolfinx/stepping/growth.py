@@ -23,6 +23,9 @@ _SMALL = 0.01
 _RESOLVED = 0.25
 #: So many Arnoldi steps part the fastest growth from a broad band of slower ones.
 _ARNOLDI_STEPS = 8
+#: Arnoldi's method ends on a remainder below this share. A larger one may be all that the weights
+#: show of a wave's other field, and the filter would enlarge it again.
+_EXHAUSTED = 1e-11
 #: The filter removes a motion that a constraint dictates, but for round-off of either sign.
 _REMOVED = 1e-11
 
@@ -91,7 +94,7 @@ class Growth:
                 image -= products @ np.array(basis)
                 hessenberg[: i + 1, i] += products
             hessenberg[i + 1, i] = left = np.sqrt(total_of(comm, image @ image))
-            if not np.sqrt(EPSILON) * np.abs(hessenberg[:, i]).max() < left < np.inf:
+            if not _EXHAUSTED * np.abs(hessenberg[:, i]).max() < left < np.inf:
                 break
             basis.append(image / left)
         if not np.isfinite(hessenberg).all():
