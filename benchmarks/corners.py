@@ -67,7 +67,7 @@ def first_mode(s):
     return (np.cosh(s) - np.cos(s) - 0.7340955138 * (np.sinh(s) - np.sin(s))) / 2
 
 
-def beam():
+def beam(feedback=lambda v: -0.1 * v):
     """A cantilever in its first mode, by interior penalty, whose tip is damped by feedback."""
     line = mesh.create_unit_interval(MPI.COMM_WORLD, 64)
     V, n = fem.functionspace(line, ("P", 3)), ufl.FacetNormal(line)
@@ -81,7 +81,7 @@ def beam():
         + (640 * kink - avg(bend)) * kink * dS
         + (1 - x) * (640 * turn - bend) * turn * ufl.ds,
         j=lambda e, phi: (e[w] * phi[v] - e[v] * phi[w]) * dx,
-        ports={"tip": ebm.Port(lambda f, phi: f * x * phi[w] * ufl.ds, -0.1 * v)},
+        ports={"tip": ebm.Port(lambda f, phi: f * x * phi[w] * ufl.ds, feedback(v))},
         bcs={w: ebm.Dirichlet(0.0, root), v: ebm.Dirichlet(0.0, root)},
     )
     return model, [0, 1.8], {}
@@ -90,6 +90,11 @@ def beam():
 def sampled_beam():
     """The same, with output times that keep its first step short."""
     return beam()[0], np.linspace(0, 1.8, 101), {}
+
+
+def saturated_beam():
+    """The same, with an actuator that saturates."""
+    return beam(lambda v: -0.1 * ufl.tanh(v))[0], *sampled_beam()[1:]
 
 
 def trap():
@@ -304,7 +309,7 @@ def measure(name, model, span, options):
 
 
 if __name__ == "__main__":
-    cases = beam, sampled_beam, trap, drop, wall, consolidation, swing, source
+    cases = beam, sampled_beam, saturated_beam, trap, drop, wall, consolidation, swing, source
     cases += pulse, front, support, cantilever, rectifier, slider, multigrid, curl_multigrid
     own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:

@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from helpers import WORLD, function, peak
+from scipy.special import ellipj, ellipk
 from ufl import dx
 
 import ebm_dolfinx as ebm
@@ -14,14 +15,14 @@ pytestmark = pytest.mark.parallel
 FAST, TIMES = 1e7, np.linspace(0, 2, 41)
 
 
-def oscillators(ripple, drag=0.0):
+def oscillators(ripple, drag=0.0, well=lambda u: u**2 / 2):
     """One in each cell. Those on the right are fast, and their speed swings by `ripple`."""
     line = mesh.create_unit_interval(WORLD, 8)
     u = function(line, ("DG", 0), "u", lambda x: np.where(x[0] < 0.5, 1.0, ripple / FAST))
     v, is_slow = function(line, ("DG", 0), "v"), ufl.SpatialCoordinate(line)[0] < 0.5
     model = ebm.Model(
         z1=[u, v],
-        energy=(ufl.conditional(is_slow, 1.0, FAST**2) * u**2 + v**2) / 2 * dx,
+        energy=(ufl.conditional(is_slow, well(u), FAST**2 * u**2 / 2) + v**2 / 2) * dx,
         j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
         r={"drag": lambda e, phi: 2 * drag * e[u] * phi[u] * dx} if drag else None,
     )
@@ -47,6 +48,27 @@ def test_ripple_within_the_tolerance_is_left_out(drag):
     solution = solve(model, rtol=1e-4)
     assert solution.t[-1] == 2 and solution.t[30] < 100 / FAST
     assert miss(u, 2, drag) < 1e-4 and abs(solution.defect).max() < 1e-15
+
+
+def test_ripple_beside_a_nonlinear_motion_is_left_out():
+    """The slow ones are pendulums."""
+    model, u, _ = oscillators(1e-4, well=lambda u: 1 - ufl.cos(u))
+    solution = solve(model, rtol=1e-4)
+    square = np.sin(0.5) ** 2
+    exact = 2 * np.arcsin(np.sin(0.5) * ellipj(ellipk(square) - 2, square)[0])
+    is_slow = u.function_space.tabulate_dof_coordinates()[:, 0] < 0.5
+    assert solution.t[-1] == 2 and peak((u.x.array - exact)[is_slow]) < 1e-4
+    assert abs(solution.defect).max() < 1e-14
+
+
+@pytest.mark.parametrize("rate", [FAST, FAST / 100])
+def test_no_leap_passes_over_a_motion_that_grows(rate):
+    """The slow ones begin on top of a double well, and fall off it after a time of 20 / rate."""
+    model, u, _ = oscillators(1e-4, well=lambda u: rate**2 * (u**4 / 4 - u**2 / 2))
+    u.x.array[u.x.array == 1] = 1e-9
+    until = {"fallen": (0.01 - u**2) * dx}
+    solution = ebm.solve(model, TIMES, first_step=1 / FAST, rtol=1e-3, until=until)
+    assert rate * solution.t[-1] == pytest.approx(np.arccosh(0.02**0.5 / 1e-9), rel=0.01)
 
 
 def test_ripple_beyond_the_tolerance_is_reported():

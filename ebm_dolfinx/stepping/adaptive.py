@@ -174,11 +174,10 @@ class AdaptiveSteps:
     def _leap(self, end: float) -> Advance | None:
         """A far longer slab, if it is accurate but for a ripple of the mesh's fastest waves.
 
-        Steps that resolve them cannot grow, and never reach those that hardly see them. In a
-        nonlinear model, a small and fast motion might be the beginning of a jump.
+        Steps that resolve them cannot grow, and never reach those that hardly see them.
         """
         trial, slab, controller = self._trial, self._trial.slab, self.controller
-        if not (slab.is_linear and slab.layout.dimension and controller.oscillates):
+        if not (slab.layout.dimension and controller.oscillates):
             return None
         crawling, advance = dict(vars(controller)), None
         controller.proposal = FIRST_FRACTION * self.duration
@@ -302,6 +301,8 @@ class AdaptiveSteps:
         waves = estimate.stiff_part(linear, error.fast, weights) * (weights > 0)
         of_lumped = layout.peaks(waves, weights=weights)[0][layout.separate_groups]
         size = max(error.size, *of_lumped, self.tolerance.beyond_a_ripple(waves, error.end))
+        # A motion that grows is no ripple, however small.
+        size = max(size, self._growth.rate * self._trial.slab.tau)
         # A wave that has lost its phase is off by twice its size.
         by_entry = np.maximum(error.by_entry, 2 * np.abs(waves))
         return error._replace(size=size, by_entry=by_entry, cause=_WAVES)
