@@ -61,14 +61,20 @@ def test_ripple_beside_a_nonlinear_motion_is_left_out():
     assert abs(solution.defect).max() < 1e-14
 
 
-@pytest.mark.parametrize("rate", [FAST, FAST / 100])
-def test_no_leap_passes_over_a_motion_that_grows(rate):
-    """The slow ones begin on top of a double well, and fall off it after a time of 20 / rate."""
-    model, u, _ = oscillators(1e-4, well=lambda u: rate**2 * (u**4 / 4 - u**2 / 2))
-    u.x.array[u.x.array == 1] = 1e-9
-    until = {"fallen": (0.01 - u**2) * dx}
-    solution = ebm.solve(model, TIMES, first_step=1 / FAST, rtol=1e-3, until=until)
-    assert rate * solution.t[-1] == pytest.approx(np.arccosh(0.02**0.5 / 1e-9), rel=0.01)
+def test_no_leap_passes_over_a_motion_that_grows():
+    """Two of the slow ones begin on top of a double well, far below the others' tolerance."""
+    rate, seed = FAST / 100, 1e-9
+
+    def well(u):
+        is_on_top = ufl.SpatialCoordinate(u.function_space.mesh)[0] < 0.25
+        return ufl.conditional(is_on_top, rate**2 * (u**4 / 4 - u**2 / 2), u**2 / 2)
+
+    model, u, _ = oscillators(1e-4, well=well)
+    is_on_top = u.function_space.tabulate_dof_coordinates()[:, 0] < 0.25
+    u.x.array[is_on_top] = seed
+    t = solve(model, rtol=1e-3).t[-1]
+    assert 0.1 < rate * t < 10
+    assert peak(u.x.array[is_on_top]) == pytest.approx(seed * np.cosh(rate * t), rel=1e-3)
 
 
 def test_ripple_beyond_the_tolerance_is_reported():
