@@ -64,6 +64,15 @@ def test_decay_does_not_leak_into_a_projection(rate, unit):
     assert solution("z3", 0) / unit == pytest.approx([rate], rel=1e-7)
 
 
+@pytest.mark.parametrize("rate", [1e3, 1e4])
+def test_creep_from_zero_does_not_leak_into_a_projection(rate):
+    """A spring takes a load at once, and a Kelvin element behind it follows slowly."""
+    stiffness, ports = np.array([[1.0, -1.0], [-1.0, 2.0]]), {"load": ebm.Port([1, 0], 1.0)}
+    model = ebm.MatrixModel(z1=[0], z2=[0], energy=stiffness, r=np.diag([0, rate]), ports=ports)
+    solution = ebm.solve(model, [0, 1], rtol=1e-9, project_start=True, store=True)
+    assert [*solution("z1", 0), *solution("z2", 0)] == pytest.approx([1, 0], abs=1e-9)
+
+
 def test_slight_violation_is_removed_with_a_warning():
     model = algebraic(2.0001)
     with pytest.warns(ebm.EBMWarning, match="violates a constraint"):

@@ -291,11 +291,12 @@ def _closer(
 ) -> Start:
     """A decay leaks into the jump with the square of the step, which shrinks while that helps."""
     layout = solver.slab.layout
+    # These stay fixed, since a field that starts from zero holds nothing but the leak.
+    sizes = layout.peaks(state, found.state).max(axis=0) + TINY
 
     def error(of: Start) -> float:
         assert of.miss is not None
-        misses, *sizes = layout.peaks(of.miss, state, of.state)
-        return greatest((misses / (np.max(sizes, axis=0) + TINY))[layout.differential_groups])
+        return greatest((layout.peaks(of.miss)[0] / sizes)[layout.differential_groups])
 
     with suppress(SlabFailure):
         # Each of the two extrapolations errs by one and a half times the miss.
