@@ -326,6 +326,10 @@ class Slab:
     def has_multipliers(self) -> bool:
         return self._multipliers.exist
 
+    @property
+    def has_nonlinear_constraints(self) -> bool:
+        return self._multipliers.are_nonlinear
+
     def may_stop_early(self, meets_motion: bool) -> bool:
         """Whether every iterate keeps the constraints, as it does if they are linear.
 

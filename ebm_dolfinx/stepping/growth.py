@@ -28,6 +28,8 @@ _ARNOLDI_STEPS = 8
 _EXHAUSTED = 1e-11
 #: The filter removes a motion that a constraint dictates, but for round-off of either sign.
 _REMOVED = 1e-11
+#: Of a constraint that turns within the slab, it leaves up to this much.
+_TURNED = 0.01
 
 
 class Growth:
@@ -108,6 +110,8 @@ class Growth:
         around = values[:, None] + radii[:, None] * np.exp(0.25j * np.pi * np.arange(8))
         # A wide circle may pass around the stable modes, whose factors run from 0 to 1.
         is_clear = radii < np.minimum(np.abs(values), np.abs(values - 1))
+        if self._slab.has_nonlinear_constraints:
+            is_clear &= np.abs(values) > _TURNED
         is_proven = (self._exponents(around).real > 0).all(axis=1) & is_clear
         assert linear.jacobian is not None
         found = np.abs(self._exponents(values[is_proven])) / linear.jacobian.tau
