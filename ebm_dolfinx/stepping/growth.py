@@ -80,7 +80,10 @@ class Growth:
             self.rate = rate * bool(grows.any())
         if self.rate:
             self._stable_tau = 0.0
-            self.fraction = min(1.0, float(speed[grows].min()) / self.rate)
+            if (exponent := self.rate * slab.tau) < _RESOLVED:
+                # What grows far faster, as from rest, is driven, and would shrink with the slab.
+                grows &= last - first < first * exponent / _RESOLVED
+            self.fraction = float(speed[grows].min(initial=self.rate)) / self.rate
             self.rate *= self.fraction < 1
 
     def _growth_rate(self, motion: Array, weights: Array) -> float:
