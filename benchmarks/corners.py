@@ -274,6 +274,25 @@ def slider():
     return model, [0, 2], {}
 
 
+def rod():
+    """A pendulum with drag, in Cartesian coordinates."""
+    point = ebm.point_mesh()
+    q, p, tension = ebm.lumped(point, 2, "q"), ebm.lumped(point, 2, "p"), ebm.lumped(point)
+    q.x.array[:] = 0.6, -0.8
+
+    def half(a, b):
+        return (dot(a[p], b[q]) + dot(q, a[p]) * b[tension]) * dx
+
+    model = ebm.Model(
+        z2=[q, p],
+        z3=tension,
+        energy=(dot(p, p) / 2 + 9.81 * q[1]) * dx,
+        j=lambda e, phi: half(e, phi) - half(phi, e),
+        r=lambda e, phi: 0.1 * dot(e[p], phi[p]) * dx,
+    )
+    return model, [0, 10], {}
+
+
 def measure(name, model, span, options):
     system = model._system
     layout, start = system.layout, system.read()
@@ -310,7 +329,7 @@ def measure(name, model, span, options):
 
 if __name__ == "__main__":
     cases = beam, sampled_beam, saturated_beam, trap, drop, wall, consolidation, swing, source
-    cases += pulse, front, support, cantilever, rectifier, slider, multigrid, curl_multigrid
+    cases += pulse, front, support, cantilever, rectifier, slider, rod, multigrid, curl_multigrid
     own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))

@@ -211,24 +211,21 @@ class AdaptiveSteps:
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
             error = self._with_waves(error) if is_leap else error
-            found = x, error.fast, error.weights
-            is_redone = error.size <= 1 and self._ringing.begins_damping(*found)
-            if error.size <= 1 and not is_redone and (ringing := self._ringing.error(*found)):
-                error = error._replace(size=ringing)
+            size, is_redone = self._ringing.review(x, error.fast, error.weights, error.size)
         was_smooth = not trial.auditor.projection.has_met_a_kink
-        advance = trial.book(x) if error.size <= 1 and not is_redone else None
+        advance = trial.book(x) if size <= 1 and not is_redone else None
         # The first kink shows only in the ledger, after an estimate that took H for smooth.
         is_redone |= was_smooth and trial.auditor.projection.has_met_a_kink
         if damping is not None and advance is not None and not damping.permits(advance.entry):
             damping.lower_to(damping.harmless)
             is_redone = True
-        if (advance is None or is_redone) and tolerance.believes(error.end, error.size):
+        if (advance is None or is_redone) and tolerance.believes(error.end, size):
             trial.guess_from(x)
         if is_redone:
             return self._attempt(t_end, is_leap)
         # The error of a slab that inherits ringing leaves that out, so it is no guide.
         price, is_guide = trial.solver.linear.price_of_a_step, not self._inherited
-        if controller.judge(slab.tau, error.size, price, is_guide):
+        if controller.judge(slab.tau, size, price, is_guide):
             tolerance.accept(error.by_entry, error.cause)
             self._ringing.accept()
             if self._events is not None:

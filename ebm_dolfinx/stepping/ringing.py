@@ -12,11 +12,11 @@ from ebm_dolfinx.linear import filters
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.stepping.damping import LOOK_EVERY, Damping, Kind
-from ebm_dolfinx.stepping.estimate import rings
+from ebm_dolfinx.stepping.estimate import at_the_ends, rings
 from ebm_dolfinx.stepping.trial import Trial
 
-#: Damping the flows alone helps if it removes this fraction of the ringing. On waves with feedback
-#: it removes up to a quarter, and on stiff reactions mostly all.
+#: Damping helps if it removes this fraction of the ringing. That of the flows alone removes up to a
+#: quarter on waves with feedback, and on stiff reactions mostly all.
 _HELPS = 0.5
 #: Ringing that grows by this factor from one slab to the next is no longer that of the one before.
 _SUDDEN = 16.0
@@ -33,8 +33,31 @@ class Ringing:
         self._trial, self._damping = trial, damping
         self.looked_at = self.last = self._size = 0.0
 
-    def begins_damping(self, x: Array, fast: Array, weights: Array) -> bool:
-        """Whether the slab rings, and is to be solved again with damping."""
+    def review(self, x: Array, fast: Array, weights: Array, error: float) -> tuple[float, bool]:
+        """The error with what ringing adds, and whether to solve again with another damping."""
+        damping, left = self._damping, self._left_by_damping(x, weights)
+        if damping is not None and damping.is_beginning and left > (1 - _HELPS) * self.looked_at:
+            damping.lower_to(damping.harmless)
+            return error, True
+        if (error := max(error, left)) > 1:
+            return error, False
+        if self._begins_damping(x, fast, weights):
+            return error, True
+        return max(error, self._new_ringing(x, fast, weights)), False
+
+    def accept(self) -> None:
+        self.last = self._size
+
+    def _left_by_damping(self, x: Array, weights: Array) -> float:
+        """Nonlinear constraints keep their exact rule, so Radau's does not meet them at its end."""
+        slab, linear = self._trial.slab, self._trial.solver.linear
+        if not (slab.scheme.energy_damping == 1 and slab.has_nonlinear_constraints):
+            return 0.0
+        residual = slab.pointwise(at_the_ends(slab, x, 2))[1]
+        return slab.layout.weighted_peak(filters.response(linear, residual, weights), weights)
+
+    def _begins_damping(self, x: Array, fast: Array, weights: Array) -> bool:
+        """Whether the slab rings, and damping may remove that."""
         damping, slab, linear = self._damping, self._trial.slab, self._trial.solver.linear
         self._size = size = slab.layout.weighted_peak(fast, weights)
         if damping is None or damping.kind != Kind.NONE or damping.is_waiting:
@@ -50,8 +73,8 @@ class Ringing:
         damping.begin(Kind.ALL if may_take else damping.harmless)
         return damping.kind != Kind.NONE
 
-    def error(self, x: Array, fast: Array, weights: Array) -> float:
-        """Of a slab that `begins_damping` has let pass, in tolerances; or 0 if it is below 1.
+    def _new_ringing(self, x: Array, fast: Array, weights: Array) -> float:
+        """In tolerances; or 0 if it is below 1.
 
         The estimate takes all ringing for inherited. But a term that turns stiff, as friction does
         at rest, makes ringing of what was motion.
@@ -62,9 +85,6 @@ class Ringing:
             return 0.0
         is_new = slab.may_hide_features and rings(slab, trial.solver.linear, x, fast, weights)
         return error if is_new else 0.0
-
-    def accept(self) -> None:
-        self.last = self._size
 
 
 def _damped(slab: Slab, spares_energy: bool) -> Slab:
