@@ -5,6 +5,7 @@ In a steady rotation H is least for the invariants' values. The balance then cha
 order along them, and the search for its root becomes one for that minimum.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -165,8 +166,10 @@ class Restoration:
         if self._is_at_minimum and excess > 0 and (lost := booked.entry.dissipated) > 0:
             # The invariants leave less energy free than the scheme's error lets the losses take.
             cut = min(excess, lost)
-            losses |= {name: (1 - cut / lost) * loss for name, loss in losses.items()}
-            return _Point(move, booked._replace(defect=booked.defect - cut), excess - cut)
+            losses = {name: (1 - cut / lost) * loss for name, loss in losses.items()}
+            entry = dataclasses.replace(booked.entry, dissipated_by=losses)
+            booked = booked._replace(entry=entry, defect=booked.defect - cut)
+            return _Point(move, booked, excess - cut)
         return _Point(move, booked, excess)
 
     def _misses(self, move: Array) -> Array:
