@@ -80,11 +80,12 @@ class Growth:
             self.rate = rate * bool(grows.any())
         if self.rate:
             self._stable_tau = 0.0
-            if (exponent := self.rate * slab.tau) < _RESOLVED:
+            self.fraction = min(1.0, float(speed[grows].min()) / self.rate)
+            self.rate *= self.fraction < 1
+            if slab.k > 1 and 0 < (exponent := self.rate * slab.tau) < _RESOLVED:
                 # What grows far faster, as from rest, is driven, and would shrink with the slab.
                 grows &= last - first < first * exponent / _RESOLVED
-            self.fraction = float(speed[grows].min(initial=self.rate)) / self.rate
-            self.rate *= self.fraction < 1
+                self.fraction = float(speed[grows].min(initial=self.rate)) / self.rate
 
     def _growth_rate(self, motion: Array, weights: Array) -> float:
         """The greatest that is proven among the modes of this motion, by Arnoldi's method; or 0."""
