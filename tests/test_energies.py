@@ -1,5 +1,7 @@
 """Energies that hold t or have a kink, further invariants, and recorded functionals."""
 
+import warnings
+
 import bouncing_brick
 import mathieu
 import numpy as np
@@ -202,3 +204,19 @@ def test_observed_functionals_reach_steps_the_csv_and_checkpoints(folder):
     assert table["observed:mass"].tolist() == whole.observed["mass"].tolist()
     with pytest.raises(ebm.EBMError, match="'u' in `observe` must be a UFL functional"):
         ebm.solve(allen_cahn(u), [0, 1], observe={"u": u})
+
+
+@pytest.mark.parallel
+def test_digits_that_h_loses_at_rest_are_no_fault_of_a_run_with_large_flows():
+    """As in neo-Hooke's energy, terms of 1e6 cancel at rest. The load begins smoothly."""
+    x = ebm.lumped(ebm.point_mesh())
+    model = ebm.Model(
+        z1=x,
+        energy=1e6 * ((1 + x) ** 2 / 2 - 0.5 - ufl.ln(1 + x)) * ufl.dx,
+        r=lambda e, phi: 1e5 * e[x] * phi[x] * ufl.dx,
+        ports={"load": ebm.Port(lambda f, phi: f * phi[x] * ufl.dx, lambda t: 1e6 * t**4)},
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ebm.EBMWarning)
+        solution = ebm.solve(model, np.linspace(0, 1, 51))
+    assert solution.energy[-1] > 1e4 and abs(solution.defect).max() < 1e-9

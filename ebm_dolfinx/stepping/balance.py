@@ -123,6 +123,8 @@ class Auditor:
             self.projection.use(points)
             raise
         self.projection.relax()
+        # A run from rest shows its flows only later.
+        self.faults.forget_below(_REPORTED_FLOW * self.round_off.largest_flow)
         return booked
 
 

@@ -24,6 +24,10 @@ class Faults:
     def add(self, fault: Fault) -> None:
         self.worst, self._count = max(fault, self.worst or fault), self._count + 1
 
+    def forget_below(self, level: float) -> None:
+        if self.worst is not None and self.worst.defect <= level:
+            self.worst, self._count, self._waited = None, 0, 0
+
     def add_negative(self, name: str, loss: float, t: float) -> None:
         message = (
             f"The loss '{name}' is negative, {loss:.1e}, on the slab from t = {t:g}: r has become "
