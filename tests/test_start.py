@@ -73,6 +73,23 @@ def test_creep_from_zero_does_not_leak_into_a_projection(rate):
     assert [*solution("z1", 0), *solution("z2", 0)] == pytest.approx([1, 0], abs=1e-9)
 
 
+@pytest.mark.parametrize("end", [3e7, 3e10])
+def test_relaxation_over_years_starts_from_the_elastic_state(end):
+    """Two bars in a row are stretched at once, and the second creeps by Norton's law in seconds."""
+    point = ebm.point_mesh()
+    joint, creep = ebm.lumped(point, name="joint"), ebm.lumped(point, name="creep")
+    model = ebm.Model(
+        z1=joint,
+        z2=creep,
+        energy=1e11 * (joint**2 + (4e-3 - joint - creep) ** 2) * dx,
+        r=lambda e, phi: 1e-6 * (e[creep] / 1e8) ** 7 * phi[creep] * dx,
+    )
+    solution = ebm.solve(model, [0, end], rtol=1e-5, project_start=True, store=True)
+    assert solution(joint, 0).x.array == pytest.approx(2e-3, rel=1e-5)
+    stress = 1e8 * (4.0**-6 + 6e-3 * end) ** (-1 / 6)
+    assert 2e11 * joint.x.array == pytest.approx(stress, rel=1e-3)
+
+
 def test_slight_violation_is_removed_with_a_warning():
     model = algebraic(2.0001)
     with pytest.warns(ebm.EBMWarning, match="violates a constraint"):

@@ -35,6 +35,8 @@ _NO_JUMP = 1e-9
 _STEPS = 1e-3, 3e-5, 1e-6
 #: These follow while a jump neither settles nor fades, as when a stiff decay is mixed into it.
 _FURTHER_STEPS = 3e-8, 1e-9
+#: And these if the start is to be projected, as for a creep of seconds in a run of years.
+_LAST_STEPS = 3e-11, 1e-12, 3e-14, 1e-15
 #: Before a start is refused, its jump must also show in a step of this fraction of the first.
 _CONFIRMING_STEP = 1e-12
 #: Inputs are read at rounded times, so this many roundings of t are the least step and jump.
@@ -247,14 +249,15 @@ def _by_short_steps(
     found, last_jump, is_unsettled = Start(state, None), None, False
     blur = max(_NO_JUMP * dt, _ROUNDINGS * math.ulp(t))
     # Beside a bound, a term such as c ln c has no time scale that a shorter step would get below.
-    further = _FURTHER_STEPS * (system.bounds is None)
+    further = (_FURTHER_STEPS + _LAST_STEPS * project) * (system.bounds is None)
     for i, fraction_of_dt in enumerate(_STEPS[-1:] * has_no_hidden + _STEPS + further):
         if fraction_of_dt < _STEPS[-1] and not is_unsettled:
             break
         step, stands_alone = _short_step(t, fraction_of_dt * dt), has_no_hidden and i == 0
         try:
             limit, early, x, noise = _limit(solver, state, t, step, dt)
-        except SlabFailure:
+        except SlabFailure as failure:
+            is_unsettled |= not failure.singular
             continue
         jump = (limit - state) * layout.differential
         jumps, rates, *sizes = layout.peaks(jump, x, state, limit)
@@ -289,29 +292,36 @@ def _by_short_steps(
 def _closer(
     solver: SlabSolver, state: Array, found: Start, t: float, step: float, dt: float, rtol: float
 ) -> Start:
-    """A decay leaks into the jump with the square of the step, which shrinks while that helps."""
+    """A decay leaks into the jump unless the step is far shorter. The best try is kept."""
     layout = solver.slab.layout
     # These stay fixed, since a field that starts from zero holds nothing but the leak.
     sizes = layout.peaks(state, found.state).max(axis=0) + TINY
 
-    def error(of: Start) -> float:
-        assert of.miss is not None
-        return greatest((layout.peaks(of.miss)[0] / sizes)[layout.differential_groups])
+    def error(miss: Array | None) -> float:
+        """Each of the two extrapolations errs by one and a half times the miss."""
+        assert miss is not None
+        return 3 * greatest((layout.peaks(miss)[0] / sizes)[layout.differential_groups])
 
-    with suppress(SlabFailure):
-        # Each of the two extrapolations errs by one and a half times the miss.
-        while 3 * (before := error(found)) > max(rtol, _NO_JUMP):
-            step = _short_step(t, step * _STEPS[1] / _STEPS[0])
-            first = _limit(solver, state, t, step, dt)[0]
+    for fraction in (*_STEPS, *_FURTHER_STEPS, *_LAST_STEPS):
+        if error(found.miss) <= max(rtol, _NO_JUMP):
+            break
+        if (shorter := _short_step(t, fraction * dt)) >= step:
+            continue
+        try:
+            first = _limit(solver, state, t, step := shorter, dt)[0]
             limit, early, _, noise = _limit(solver, first, t, step, dt)
+        except SlabFailure:
+            break
+        miss, noise = np.abs(limit - early)[: layout.size], NOISE_MARGIN**2 * noise
+        if error(miss) < error(found.miss):
             # The round-off of a multiplier grows as the step shrinks.
-            is_noise = layout.peaks(limit - found.state)[0] < NOISE_MARGIN**2 * noise
-            is_kept = (is_noise & ~layout.differential_groups)[layout.group]
-            owned = np.where(is_kept, found.state[: layout.size], limit[: layout.size])
-            closer = Start(layout.with_ghosts(owned), found.x, np.abs(limit - early)[: layout.size])
-            if not error(closer) < _LASTING * before:
-                break
-            found = closer
+            is_kept = (layout.peaks(limit - found.state)[0] < noise) & ~layout.differential_groups
+            owned = np.where(
+                is_kept[layout.group], *(z[: layout.size] for z in (found.state, limit))
+            )
+            found = Start(layout.with_ghosts(owned), found.x, miss)
+        if error(miss) <= error(step * noise[layout.group]):
+            break
     return found
 
 
