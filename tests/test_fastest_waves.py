@@ -50,14 +50,16 @@ def test_ripple_within_the_tolerance_is_left_out(drag):
     assert miss(u, 2, drag) < 1e-4 and abs(solution.defect).max() < 1e-15
 
 
-def test_ripple_beside_a_nonlinear_motion_is_left_out():
+@pytest.mark.filterwarnings("ignore:The tolerance is not met.*fastest waves")
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+def test_ripple_beside_a_nonlinear_motion_is_left_out(rtol):
     """The slow ones are pendulums."""
     model, u, _ = oscillators(1e-4, well=lambda u: 1 - ufl.cos(u))
-    solution = solve(model, rtol=1e-4)
+    solution = solve(model, rtol=rtol)
     square = np.sin(0.5) ** 2
     exact = 2 * np.arcsin(np.sin(0.5) * ellipj(ellipk(square) - 2, square)[0])
     is_slow = u.function_space.tabulate_dof_coordinates()[:, 0] < 0.5
-    assert solution.t[-1] == 2 and peak((u.x.array - exact)[is_slow]) < 1e-4
+    assert solution.t[-1] == 2 and peak((u.x.array - exact)[is_slow]) < rtol
     assert abs(solution.defect).max() < 1e-14
 
 

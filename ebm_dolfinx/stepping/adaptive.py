@@ -181,6 +181,8 @@ class AdaptiveSteps:
             return None
         crawling, advance = dict(vars(controller)), None
         controller.proposal = FIRST_FRACTION * self.duration
+        # The ripple turns into ringing at once, as it should.
+        self._ringing.last = math.inf
         while advance is None and controller.step_within(end - trial.t) > _LEAP * self._crawl.step:
             t_end = controller.end_within(trial.t, end)
             try:
