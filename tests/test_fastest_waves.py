@@ -63,6 +63,20 @@ def test_ripple_beside_a_nonlinear_motion_is_left_out(rtol):
     assert abs(solution.defect).max() < 1e-14
 
 
+def test_ripple_of_a_reduced_model_is_left_out():
+    model, u, v = oscillators(1e-4)
+    halves = [
+        function(
+            u.function_space.mesh, ("DG", 0), values=lambda x, sign=sign: sign * (x[0] - 0.5) > 0
+        )
+        for sign in (1, -1)
+    ]
+    halves[1].x.array[:] *= 2
+    basis = ebm.pod(halves, modes=2)
+    assert solve(ebm.reduce(model, {u: basis, v: basis}), rtol=1e-4).t[-1] == 2
+    assert miss(u, 2) < 1e-4
+
+
 def test_no_leap_passes_over_a_motion_that_grows():
     """Two of the slow ones begin on top of a double well, far below the others' tolerance."""
     rate, seed = FAST / 100, 1e-9

@@ -177,7 +177,8 @@ class AdaptiveSteps:
         Steps that resolve them cannot grow, and never reach those that hardly see them.
         """
         trial, slab, controller = self._trial, self._trial.slab, self.controller
-        if not (slab.layout.dimension and controller.oscillates):
+        is_lumped = slab.layout.separate_groups[slab.layout.differential_groups].all()
+        if is_lumped or not controller.oscillates:
             return None
         crawling, advance = dict(vars(controller)), None
         controller.proposal = FIRST_FRACTION * self.duration
