@@ -122,7 +122,7 @@ class Backward:
         self._add_operator(GRADIENT, False, scheme.gradient_rule, test)
         flows = [(("loss", name), 1.0) for name in slab.operators.losses]
         flows += [(("port", name), -1.0) for name in slab.operators.ports]
-        is_split = bool(scheme.damping) and slab._multipliers.are_nonlinear
+        is_split = bool(scheme.damping) and slab.has_nonlinear_constraints
         for key, sign in [(J, -1.0), *flows]:
             self._add_operator(key, True, self._exact(scheme.damping), sign * test)
             rule = scheme.quadrature if key == J and is_split else scheme.flow_rule

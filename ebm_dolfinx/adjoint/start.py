@@ -78,7 +78,7 @@ class CheckedStart:
             return
         self._slab.begin(self._first.t, self._first.tau, self._first.start)
         parts = [(own, affine) for own in self._derivatives.equations for affine in (True, False)]
-        if self._slab._multipliers.are_nonlinear or any(
+        if self._slab.has_nonlinear_constraints or any(
             own.holds_parameters(J, affine) for own, affine in parts
         ):
             raise EBMError(

@@ -48,7 +48,7 @@ class Slab:
             points.
     """
 
-    # Without slots, Python reads the attributes of so large an object several times slower.
+    # Without slots, Python looks up each attribute of so large an object in a dictionary.
     __slots__ = (
         "_fixed_part", "_flows", "_forcing", "_gradients", "_is_weighed", "_known_multipliers",
         "_known_terms", "_load", "_spared", "_summed_loads", "_times", "_was_driven", "affine",
@@ -309,11 +309,7 @@ class Slab:
         for sign, term in self._gradients:
             yield sign, term, scheme.gradient_rule
         for sign, term in self._flows:
-            if (
-                scheme.damping
-                and term in self.operators.j.terms
-                and self._multipliers.are_nonlinear
-            ):
+            if scheme.damping and term in self.operators.j.terms and self.has_nonlinear_constraints:
                 # Only an exact rule makes a constraint on the rates hold for the state.
                 rest = WithoutMultipliers(term, self._multipliers.mask)
                 yield sign, term, scheme.quadrature
@@ -336,7 +332,7 @@ class Slab:
         Args:
             meets_motion: Whether one correction meets a constraint that moves, too.
         """
-        if self._multipliers.are_nonlinear or self._multipliers.are_fed:
+        if self.has_nonlinear_constraints or self._multipliers.are_fed:
             return False
         if self._multipliers.exist:
             # Later guesses inherit the motion of a constraint, so it counts for good.
