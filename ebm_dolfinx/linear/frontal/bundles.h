@@ -59,40 +59,93 @@ INLINE void scatter_with(int count, const int *from, const double *scale, const 
   }
 }
 
+/* Up to this width, a panel's own bundles stay in registers and meet one entry at a time. That
+   leaves a lane idle, but spares the transposition, which outweighs so few short products. */
+#if defined(SINGLE) || defined(__AVX512F__)
+#define NARROW 0
+#else
+#define NARROW 8
+#endif
+#define FOR_WIDTH(width, CASE) \
+  switch (width) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) }
+#define UNROLLED _Pragma("GCC unroll 8")
+
+/* So many whole strips of a wider panel share the loads of its known entries, or of its sums. */
+#define STRIPS 3
+
+INLINE void divide_by_pivots(bundle *x, const int *unknowns, int width, const scalar *inverse) {
+  bundle before = {0}, here = x[unknowns[0]];
+  for (int c = 0; c < width; c++, inverse += 3) {
+    const bundle after = c + 1 < width ? x[unknowns[c + 1]] : (bundle){0};
+    const double row[] = {inverse[0], inverse[1], inverse[2]};
+    x[unknowns[c]] = row[0] * before + row[1] * here + row[2] * after;
+    before = here, here = after;
+  }
+}
+
+/* These take the entry at which their strips begin, and return the one at which the next do. */
+INLINE const strip *forward_rows(const strip *entry, const int columns, const bundle *known,
+                                 bundle *x, const int *unknowns) {
+  fetch_ahead(entry, columns, 1);
+  UNROLLED for (int l = 0; l < STRIP; l++) {
+    bundle left = x[unknowns[l]];
+    UNROLLED for (int c = 0; c < columns; c++) left -= known[c] * (double)entry[c][l];
+    x[unknowns[l]] = left;
+  }
+  return entry + columns;
+}
+
+INLINE const strip *forward_narrow(const strip *entry, const int width, int height, bundle *x,
+                                   const int *unknowns, const scalar *inverse) {
+  bundle known[8];
+  UNROLLED for (int c = 0; c < width; c++) known[c] = x[unknowns[c]];
+  if (width > STRIP) entry = forward_rows(entry, STRIP, known, x, unknowns);
+  for (int i = width > STRIP ? STRIP : 0; i < height; i += STRIP)
+    entry = forward_rows(entry, width, known, x, unknowns + i);
+  divide_by_pivots(x, unknowns, width, inverse);
+  return entry;
+}
+
+INLINE const strip *forward_strips(const strip *entry, const int strips, int columns,
+                                   const double known[][BUNDLE], bundle *x, const int *unknowns,
+                                   const int vectors) {
+  lanes sums[STRIPS][BUNDLE] = {{{0}}};
+  for (int c = 0; c < columns; c++) {
+    fetch_ahead(entry + strips * c, strips, 1);
+    UNROLLED for (int n = 0; n < strips; n++) {
+      const lanes a = WIDEN(entry[n * columns + c]);
+      for (int v = 0; v < vectors; v++) sums[n][v] += a * known[c][v];
+    }
+  }
+  UNROLLED for (int n = 0; n < strips; n++) {
+    transpose(sums[n]);
+    UNROLLED for (int l = 0; l < STRIP; l++)
+      x[unknowns[n * STRIP + l]] -= PART(sums[n][l % BUNDLE], l / BUNDLE * BUNDLE);
+  }
+  return entry + strips * columns;
+}
+
 INLINE void forward_with(const factors *f, bundle *x, const int vectors) {
   double known[PANEL][BUNDLE];
   const strip *entry = (const strip *)f->strips[0].data;
   const scalar *inverse = (const scalar *)f->pivots.data;
   const int *shape = (const int *)f->shapes.data, *end = shape + f->shapes.used / sizeof(int);
-  for (; shape < end; shape += shape[1] + 4) {
+  for (; shape < end; inverse += 3 * shape[0], shape += shape[1] + 4) {
     const int width = shape[0], height = shape[1], *unknowns = shape + 2;
+#define FORWARD(width) \
+  case width: entry = forward_narrow(entry, width, height, x, unknowns, inverse); continue;
+    if (NARROW) FOR_WIDTH(width, FORWARD);
     for (int c = 0; c < width; c++) *(bundle *)known[c] = x[unknowns[c]];
-    for (int i = 0; i < height; i += STRIP) {
-      const int columns = strip_width(i, width);
-      /* Even and odd columns apart, to hide the latency. */
-      lanes sums[BUNDLE] = {{0}}, odd[BUNDLE] = {{0}};
-      for (int c = 0; c + 1 < columns; c += 2) {
-        fetch_ahead(entry + c, 2, 1);
-        const lanes a = WIDEN(entry[c]), b = WIDEN(entry[c + 1]);
-        for (int v = 0; v < vectors; v++) sums[v] += a * known[c][v], odd[v] += b * known[c + 1][v];
-      }
-      if (columns % 2)
-        for (int v = 0; v < vectors; v++)
-          sums[v] += WIDEN(entry[columns - 1]) * known[columns - 1][v];
-      entry += columns;
-      for (int v = 0; v < vectors; v++) sums[v] += odd[v];
-      transpose(sums);
-#pragma GCC unroll 8
-      for (int l = 0; l < STRIP; l++)
-        x[unknowns[i + l]] -= PART(sums[l % BUNDLE], l / BUNDLE * BUNDLE);
-    }
-    bundle before = {0}, here = x[unknowns[0]];
-    for (int c = 0; c < width; c++, inverse += 3) {
-      const bundle after = c + 1 < width ? x[unknowns[c + 1]] : (bundle){0};
-      const double row[] = {inverse[0], inverse[1], inverse[2]};
-      x[unknowns[c]] = row[0] * before + row[1] * here + row[2] * after;
-      before = here, here = after;
-    }
+    /* The sums of four vectors leave registers for fewer. */
+    const int strips = vectors < BUNDLE ? STRIPS : 2;
+    int i = 0;
+    for (; i + STRIP < width; i += STRIP)
+      entry = forward_strips(entry, 1, i + STRIP, known, x, unknowns + i, vectors);
+    for (; i + strips * STRIP <= height; i += strips * STRIP)
+      entry = forward_strips(entry, strips, width, known, x, unknowns + i, vectors);
+    for (; i < height; i += STRIP)
+      entry = forward_strips(entry, 1, width, known, x, unknowns + i, vectors);
+    divide_by_pivots(x, unknowns, width, inverse);
   }
 }
 
@@ -104,36 +157,62 @@ INLINE void read_bundles(lanes known[BUNDLE], const bundle *x, const int *unknow
   transpose(known);
 }
 
+/* These take the entry at which their strips end, and return the one at which they begin. */
+INLINE const strip *backward_rows(const strip *entry, const int columns, bundle *sums,
+                                  const bundle *x, const int *unknowns) {
+  fetch_ahead(entry -= columns, columns, -1);
+  UNROLLED for (int l = 0; l < STRIP; l++) {
+    const bundle known = x[unknowns[l]];
+    UNROLLED for (int c = 0; c < columns; c++) sums[c] += known * (double)entry[c][l];
+  }
+  return entry;
+}
+
+INLINE const strip *backward_narrow(const strip *entry, const int width, int height, bundle *x,
+                                    const int *unknowns) {
+  bundle sums[8] = {{0}};
+  for (int i = height - STRIP; i >= (width > STRIP ? STRIP : 0); i -= STRIP)
+    entry = backward_rows(entry, width, sums, x, unknowns + i);
+  if (width > STRIP) entry = backward_rows(entry, STRIP, sums, x, unknowns);
+  UNROLLED for (int c = 0; c < width; c++) x[unknowns[c]] -= sums[c];
+  return entry;
+}
+
+INLINE const strip *backward_strips(const strip *entry, const int strips, int columns,
+                                    lanes sums[][BUNDLE], const bundle *x, const int *unknowns,
+                                    const int vectors) {
+  lanes known[STRIPS][BUNDLE];
+  UNROLLED for (int n = 0; n < strips; n++) read_bundles(known[n], x, unknowns + n * STRIP);
+  entry -= strips * columns;
+  for (int c = 0; c < columns; c++) {
+    fetch_ahead(entry + strips * c, strips, -1);
+    lanes own[BUNDLE];
+    for (int v = 0; v < vectors; v++) own[v] = sums[c][v];
+    UNROLLED for (int n = 0; n < strips; n++) {
+      const lanes a = WIDEN(entry[n * columns + c]);
+      for (int v = 0; v < vectors; v++) own[v] += a * known[n][v];
+    }
+    for (int v = 0; v < vectors; v++) sums[c][v] = own[v];
+  }
+  return entry;
+}
+
 INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
   lanes sums[PANEL][BUNDLE] __attribute__((aligned(sizeof(lanes)))) = {{{0}}};
-  const stream *strips = &f->strips[f->sides - 1];
-  const strip *entry = (const strip *)(strips->data + strips->used);
+  const stream *last = &f->strips[f->sides - 1];
+  const strip *entry = (const strip *)(last->data + last->used);
   const int *begin = (const int *)f->shapes.data, *shape = begin + f->shapes.used / sizeof(int);
   for (; shape > begin; shape -= shape[-2] + 4) {
     const int width = shape[-1], height = shape[-2], *unknowns = shape - 2 - height;
-    int i = height - STRIP;
-    /* Two whole strips share the loads and stores of the sums. */
-    for (; i >= width && i >= STRIP; i -= 2 * STRIP) {
-      lanes upper[BUNDLE], lower[BUNDLE];
-      read_bundles(upper, x, unknowns + i - STRIP), read_bundles(lower, x, unknowns + i);
-      entry -= 2 * width;
-      for (int c = 0; c < width; c++) {
-        fetch_ahead(entry + 2 * c, 2, -1);
-        const lanes a = WIDEN(entry[c]), b = WIDEN(entry[width + c]);
-        for (int v = 0; v < vectors; v++) sums[c][v] = sums[c][v] + a * upper[v] + b * lower[v];
-      }
-    }
-    for (; i >= 0; i -= STRIP) {
-      const int columns = strip_width(i, width);
-      lanes known[BUNDLE];
-      read_bundles(known, x, unknowns + i);
-      entry -= columns;
-      for (int c = 0; c < columns; c++) {
-        fetch_ahead(entry + c, 1, -1);
-        const lanes a = WIDEN(entry[c]);
-        for (int v = 0; v < vectors; v++) sums[c][v] += a * known[v];
-      }
-    }
+#define BACKWARD(width) \
+  case width: entry = backward_narrow(entry, width, height, x, unknowns); continue;
+    if (NARROW) FOR_WIDTH(width, BACKWARD);
+    const int strips = vectors < BUNDLE ? STRIPS : 2;
+    int i = height;
+    for (; i >= strips * STRIP && i - (strips - 1) * STRIP >= width; i -= strips * STRIP)
+      entry = backward_strips(entry, strips, width, sums, x, unknowns + i - strips * STRIP, vectors);
+    for (i -= STRIP; i >= 0; i -= STRIP)
+      entry = backward_strips(entry, 1, strip_width(i, width), sums, x, unknowns + i, vectors);
     for (int c = 0; c < width; c++) {
       lanes rows[BUNDLE] = {{0}};
       for (int v = 0; v < vectors; v++) rows[v] = sums[c][v], sums[c][v] = (lanes){0};
