@@ -93,8 +93,8 @@ class Conservation:
             left = np.abs(self._sums(self.rows, operator).values).sum(axis=1)
             self._spared[operator] = total(self._layout.comm, left) == 0
         if (spared := self._spared[operator]).any():
-            misses = total(self._layout.comm, values @ self.rows[spared].T)
-            values[:, : self._layout.size] -= combined(misses, self._duals[spared])
+            misses = total(self._layout.comm, values @ self.rows.T)
+            values[:, : self._layout.size] -= combined(misses * spared, self._duals)
 
     def remove(self, noise: Array) -> None:
         """Take out of an owned sample of round-off what `correct` would."""

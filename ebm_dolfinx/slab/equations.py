@@ -247,7 +247,10 @@ class Slab:
                 entries = sp.coo_array(self._spared)
                 slope = Slope(True, entries.row, entries.col, entries.data[None])
                 parts.append(Part(slope, self.scheme.sparing))
-            return Jacobian(self.layout, self.constraints, self.scheme.matrix, self.tau, parts)
+            found = Jacobian(self.layout, self.constraints, self.scheme.matrix, self.tau, parts)
+            if not self.affine.is_dense:
+                found.share(self.affine.by_effort, self.affine.by_state)
+            return found
 
     def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0) -> Array:
         """A random sample of the round-off in the residual.

@@ -72,6 +72,14 @@ class Jacobian:
         """C."""
         return self._steady(by_state=True)
 
+    def share(self, by_effort: Matrix, by_state: Matrix) -> None:
+        """Each of the affine matrices is B or C itself, unless another part adds to it."""
+        kinds = [slope.by_state for slope, rule in self.parts if rule is None]
+        if kinds.count(False) == 1:
+            self.by_effort = by_effort
+        if kinds.count(True) == 1:
+            self.by_state = by_state
+
     def apply(self, x: Array, tau: float | None = None) -> Array:
         """The product with owned coefficients, for its own step or for another. Collective."""
         free, tau = x.copy(), self.tau if tau is None else tau
@@ -127,8 +135,12 @@ class Jacobian:
         if by_state not in known or not are_equal(known[by_state][0], rows + columns):
             same = np.arange(size, dtype=np.int32)
             lists = [(*indices, same, same) for indices in zip(rows, columns)]
-            known[by_state] = rows + columns, Pattern(size, lists)
-        return known[by_state][1].filled([slope.values[0] for slope in slopes])
+            pattern = Pattern(size, lists)
+        else:
+            pattern = known[by_state][1]
+        # These very arrays will come again, and are then known without a look at them.
+        known[by_state] = rows + columns, pattern
+        return pattern.filled([slope.values[0] for slope in slopes])
 
     @functools.cached_property
     def _varying(self) -> list[tuple[bool, Rule, list[Matrix]]]:

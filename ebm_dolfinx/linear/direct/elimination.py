@@ -197,16 +197,21 @@ class Eliminations:
         #: By the steps before it and the blocks that its row holds; None where one has failed.
         self._tried: dict[Any, Elimination | None] = {}
         self.steps: list[Elimination] = []
+        self._in_vain = b""
 
-    def reduce(self, matrix: Matrix, active: Indices, by: Backend) -> tuple[Matrix, Indices]:
-        """What is left to factorise, and its active unknowns."""
+    def reduce(
+        self, matrix: Matrix, active: Indices, by: Backend, coupled: Indices
+    ) -> tuple[Matrix, Indices]:
+        """What is left to factorise, and its active unknowns, given which groups are `coupled`."""
         self.steps = []
-        if not self._is_large.any():
+        if not self._is_large.any() or coupled.tobytes() == self._in_vain:
             return matrix, active
         blocks = Blocks(matrix, self._unknowns)
         while (reduced := self._next(blocks, active, by)) is not None:
             blocks, active = reduced, active.copy()
             active[self._unknowns.layout.indices(self.steps[-1].column)] = False
+        if not self.steps:
+            self._in_vain = coupled.tobytes()
         return blocks.joined() if self.steps else matrix, active
 
     def close(self) -> None:

@@ -78,7 +78,7 @@ class DirectSolver:
             return None
         rest, active = matrix, self._active
         if eliminates:
-            rest, active = self._eliminations.reduce(matrix, active, by)
+            rest, active = self._eliminations.reduce(matrix, active, by, blocks.sizes != 0)
             self.removed = self._eliminations.steps
         else:
             self._eliminations.close()
