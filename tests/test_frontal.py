@@ -203,6 +203,14 @@ def test_single_precision_gives_way_to_double_on_a_hard_matrix():
         assert grid.error(factors, {(0, 0): grid.definite()}, tau=20.0) > 1e-9
 
 
+def test_one_hard_matrix_does_not_slow_all_later_ones():
+    grid = Grid(1)
+    with grid.factorization(exact=False) as factors:
+        assert grid.error(factors, {(0, 0): grid.laplacian() + 1e-8 * grid.definite()}) < 1e-8
+        is_single = [grid.error(factors, {(0, 0): grid.definite()}) > 1e-9 for _ in range(6)]
+        assert is_single == [False] * 3 + [True] * 3
+
+
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("scale", [1.0, 0.0])
 def test_singular_matrix_names_its_field_and_spoils_nothing(scale, exact):

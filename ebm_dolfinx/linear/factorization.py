@@ -33,8 +33,10 @@ _RESCALE = 4.0
 #: as the test solve errs by less than this.
 _RESCALE_DENSE, _ROUND_OFF = 1e3, 1e-12
 #: Single precision and elimination may fail on very short or long steps only, as at the start of
-#: an adaptive run. They get another try once the step has changed by this factor.
+#: an adaptive run. They get another try once the step has changed by this factor...
 _RETRY = 10.0
+#: ...and after so many matrices, twice as many and so on, since one wild iterate fails them too.
+_FIRST_WAIT = 4
 #: A field is named as undetermined if it has this share of a null vector's largest entry.
 _NULL_SHARE = 0.1
 #: Moves a scaled matrix off an exact zero pivot, and leaves its null vectors by far the weakest.
@@ -96,6 +98,7 @@ class Factorization:
         self._copies, self._pins, self._is_complex = copies, pins, is_complex
         self._direct: DirectSolver | None = None
         self._method, self._scaled_for, self._chosen_for = 0, np.nan, np.nan
+        self._waited = 0
         self.accuracy, self.hint = 1.0, Hint()
         self._is_dense = methods[0].options is None and not methods[0].reduces
         self.inverse: Array | None = None
@@ -138,8 +141,9 @@ class Factorization:
             ) from error
 
     def _factor(self, pieces: list[Piece], tau: float) -> None:
-        first = self._method
-        if self._direct is not None and not _is_near(self._chosen_for, tau, _RETRY):
+        first, self._waited = self._method, self._waited + 1 if self._method else 0
+        has_waited = self._waited >= _FIRST_WAIT and self._waited.bit_count() == 1
+        if self._direct is not None and (has_waited or not _is_near(self._chosen_for, tau, _RETRY)):
             first = 0
         for index in range(first, len(self._methods)):
             method = self._methods[index]
