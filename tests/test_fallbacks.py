@@ -228,6 +228,11 @@ def retried():
     return spinodal([0, 2], rtol=1e-5, first_step=2.0, callback=lambda step: True)
 
 
+def small_line():
+    model, _ = reproduce_paper.doubly_nonlinear(3, 2, 100)
+    return ebm.solve(model, [0, 0.1], rtol=1e-5).stats
+
+
 def singular():
     model, _ = reproduce_paper.doubly_nonlinear(1.5, 3, 50)
     return ebm.solve(model, np.linspace(0, 0.1, 61), degree=2).stats
@@ -247,6 +252,7 @@ def below_round_off():
         ("stepping.estimate._further_modes", lambda k, _: np.zeros((0, 2)), accurate, "iterations"),
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
         ("nonlinear.renewal._ADAPTED_STEP_RATIO", 1.5, accurate, "factorizations"),
+        ("linear.solver.is_better_split", lambda _: False, small_line, "factorizations"),
         ("stepping.trial.Trial.guess_from", lambda *_: None, retried, "iterations"),
         ("stepping.adaptive.NOISE_MARGIN", 0, below_round_off, "steps"),
     ],

@@ -55,6 +55,17 @@ def takes_whole_slab(slab: Slab) -> bool:
     return is_dense(slab.layout, slab.k) or not slab.is_linear
 
 
+def is_better_split(slab: Slab) -> bool:
+    """Of a small one with a tolerance. Factors of spatial size serve many steps, of any length.
+
+    The whole slab's must follow each change of the step, and repay that only on the way to
+    round-off. A dense inverse costs less than either, and active bounds change the matrix anyway.
+    """
+    if slab.k == 1 or slab.system.bounds or is_dense(slab.layout, slab.k):
+        return False
+    return slab.has_nonlinear_terms and slab.may_stop_early(meets_motion=True)
+
+
 class Preconditioner:
     """Solves with I (x) B + tau A (x) C stage by stage, or with the whole Jacobian at once.
 

@@ -13,7 +13,13 @@ from ebm_dolfinx.linear import options, sums
 from ebm_dolfinx.linear.assembly import Assembly
 from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
-from ebm_dolfinx.linear.preconditioner import Preconditioner, is_small, pins_of, takes_whole_slab
+from ebm_dolfinx.linear.preconditioner import (
+    Preconditioner,
+    is_better_split,
+    is_small,
+    pins_of,
+    takes_whole_slab,
+)
 from ebm_dolfinx.linear.progress import Progress
 from ebm_dolfinx.linear.sizes import Sizes
 from ebm_dolfinx.linear.splitting import stage_mode
@@ -71,6 +77,7 @@ class LinearSolver:
         self.jacobian: Jacobian | None = None
         self._affine: Any = None
         self._last_resort: Preconditioner | None
+        self._splits_if_small = False
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
         self._group_sizes = Sizes(slab)
@@ -129,6 +136,11 @@ class LinearSolver:
         return self.preconditioner.factors_are_cheap
 
     @property
+    def is_small(self) -> bool:
+        """Whether a solve costs so little that no check need be spared."""
+        return not self.iterative and is_small(self.slab.layout, self.slab.k)
+
+    @property
     def adapts(self) -> bool:
         """Whether the factors serve a step near their own about as well."""
         return self.is_plain and self.preconditioner.adapts
@@ -182,8 +194,17 @@ class LinearSolver:
         limit = _MAX_MULTIGRID_ITERATIONS
         return StageSolver(self.slab, self._callbacks, self._group_sizes, limit)
 
-    def follow_scheme(self) -> bool:
-        """True if the slab's damping has changed so that there are no factors now."""
+    def follow_scheme(self, has_tolerance: bool = False) -> bool:
+        """True if the slab's damping, or what is asked of it, has left no factors for it.
+
+        Args:
+            has_tolerance: Whether the iteration may leave an error, as at adaptive steps.
+        """
+        if has_tolerance and self._usual.whole and self.is_plain and is_better_split(self.slab):
+            self._splits_if_small = True
+            self._close_preconditioners()
+            self._make_preconditioner()
+            return True
         if self.slab.scheme.matrix is self._matrix:
             return False
         if self.adapts and self._last_resort is None:
@@ -320,7 +341,7 @@ class LinearSolver:
 
     def _make_preconditioner(self) -> None:
         slab, iterative = self.slab, self.iterative
-        whole = not iterative and is_small(slab.layout, slab.k)
+        whole = self.is_small and not self._splits_if_small
         self._usual = Preconditioner(
             slab, self._spatial_prefix, whole=whole, iterative=iterative, single=self._single
         )

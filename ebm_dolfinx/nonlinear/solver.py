@@ -101,7 +101,7 @@ class SlabSolver:
         """The slab's x, or `SlabFailure`."""
         slab, linear = self.slab, self.linear
         attempt.guesses = [slab.constrained(x) for x in attempt.guesses]
-        if linear.follow_scheme():
+        if linear.follow_scheme(attempt.allowed is not None and self.snes.is_own):
             self._renewal.discard()
         # A fixed step of such a slab is one solve, so what it asks of mass matrices counts.
         is_hinted = slab.k == 1 and slab.is_linear and attempt.allowed is None
@@ -141,7 +141,7 @@ class SlabSolver:
         if not vectors:
             return
         self.slab.begin(memory["t"], memory["tau"], self.slab.layout.with_ghosts(vectors[0]))
-        self.linear.follow_scheme()
+        self.linear.follow_scheme(self.snes.is_own)
         with self.snes.user_options(), np.errstate(all="ignore"), suppress(SlabFailure):
             self._renew(np.array(vectors[1:]))
             self._renewal.recall(memory["age"])

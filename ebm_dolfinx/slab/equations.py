@@ -90,7 +90,7 @@ class Slab:
         #: The gradient's matrix, if the scheme damps all others.
         self._spared = self.operators.gradient.by_state if scheme.spares_energy else None
         self._known_terms: list[_Varying] | None = None
-        self.is_linear = not (self._gradients or self._flows) and self._spared is None
+        self.is_linear = not self.has_nonlinear_terms and self._spared is None
 
     def begin(self, t: float, tau: float, start: Array, prescribed: Array | None = None) -> None:
         self.t, self.tau, self.start, self.prescribed = t, tau, start, prescribed
@@ -320,6 +320,10 @@ class Slab:
                 yield -sign * scheme.damping, rest, scheme.quadrature
             else:
                 yield sign, term, scheme.flow_rule
+
+    @property
+    def has_nonlinear_terms(self) -> bool:
+        return bool(self._gradients or self._flows)
 
     @property
     def has_multipliers(self) -> bool:

@@ -348,7 +348,7 @@ class AdaptiveSteps:
             return 0.0
         # A leap over what looks featureless, where looking is cheap.
         is_leap = slab.tau > slab.t - trial.origin and self.controller.is_far_below(error)
-        if is_leap and slab.may_hide_features and trial.solver.linear.factors_are_cheap:
+        if is_leap and slab.may_hide_features and trial.solver.linear.is_small:
             return slab.tau / _SAMPLES
         # Radau's residual is seen at one end only, which can hide a jump as well as a pulse.
         is_blind = self._reads_time and slab.scheme.energy_damping == 1

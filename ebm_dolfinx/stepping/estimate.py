@@ -102,7 +102,7 @@ def rings(slab: Slab, linear: LinearSolver, x: Array, fast: Array, weights: Arra
     A velocity follows the true rate of Dirichlet data, and a displacement its polynomial. Either
     seems to ring by the other measure, so only what exceeds their difference counts.
     """
-    level = _RINGING if linear.factors_are_cheap else 1.0
+    level = _RINGING if linear.is_small else 1.0
     if not _is_stiff(slab, linear, fast, weights, level):
         return False
     if slab.data_gaps is None:

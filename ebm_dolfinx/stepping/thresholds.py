@@ -67,7 +67,7 @@ class Thresholds:
         if error > 1 or not (is_suspect and slab.may_hide_features):
             return error
         error = max(error, self._probed(at_the_ends(slab, x, count), changes, scale))
-        if error <= 1 and turned > self._rtol and (looks_harmless or linear.factors_are_cheap):
+        if error <= 1 and turned > self._rtol and (looks_harmless or linear.is_small):
             points = slab.points(tables.gauss(k, 2 * k + 1), slab.layout.with_ghosts(x))
             changes = filters.response(linear, slab.pointwise(points), weights) / -step
             error = max(error, self._probed(points, changes, scale))
