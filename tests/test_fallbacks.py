@@ -233,6 +233,21 @@ def small_line():
     return ebm.solve(model, [0, 0.1], rtol=1e-5).stats
 
 
+def full_hessian(n=60):
+    """A chain of hardening springs, at fixed steps."""
+    stretch = np.eye(n) - np.eye(n, k=-1)
+    model = ebm.MatrixModel(
+        energy=lambda z: z @ z / 2 + (z[:n] ** 4).sum() / 4,
+        gradient=(
+            lambda z: np.append(z[:n] + z[:n] ** 3, z[n:]),
+            lambda z: np.diag(np.append(1 + 3 * z[:n] ** 2, np.ones(n))),
+        ),
+        z2=np.append(np.zeros(n), 2 * np.exp(-((np.arange(n) - n / 2) ** 2) / 9)),
+        j=np.block([[0 * stretch, stretch], [-stretch.T, 0 * stretch]]),
+    )
+    return ebm.solve(model, np.linspace(0, 10, 31)).stats
+
+
 def singular():
     model, _ = reproduce_paper.doubly_nonlinear(1.5, 3, 50)
     return ebm.solve(model, np.linspace(0, 0.1, 61), degree=2).stats
@@ -252,7 +267,13 @@ def below_round_off():
         ("stepping.estimate._further_modes", lambda k, _: np.zeros((0, 2)), accurate, "iterations"),
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
         ("nonlinear.renewal._ADAPTED_STEP_RATIO", 1.5, accurate, "factorizations"),
-        ("linear.solver.is_better_split", lambda _: False, small_line, "factorizations"),
+        (
+            "linear.preconditioner.Preconditioner.is_better_split",
+            lambda *_: False,
+            small_line,
+            "factorizations",
+        ),
+        ("linear.preconditioner._WIDE", np.inf, full_hessian, "factorizations"),
         ("stepping.trial.Trial.guess_from", lambda *_: None, retried, "iterations"),
         ("stepping.adaptive.NOISE_MARGIN", 0, below_round_off, "steps"),
     ],

@@ -15,7 +15,6 @@ from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
 from ebm_dolfinx.linear.preconditioner import (
     Preconditioner,
-    is_better_split,
     is_small,
     pins_of,
     takes_whole_slab,
@@ -200,8 +199,8 @@ class LinearSolver:
         Args:
             has_tolerance: Whether the iteration may leave an error, as at adaptive steps.
         """
-        if has_tolerance and self._usual.whole and self.is_plain and is_better_split(self.slab):
-            self._splits_if_small = True
+        if self._usual.whole and self.is_plain and self._usual.is_better_split(has_tolerance):
+            self._splits_if_small, self._is_lean = True, False
             self._close_preconditioners()
             self._make_preconditioner()
             return True
