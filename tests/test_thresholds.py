@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import wrightomega
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.linear.assembly import Assembly
 
 #: The diode's leakage in A and its thermal voltage in V, the load in ohms, and the mains in rad/s.
 LEAK, THERMAL, LOAD, MAINS = 1e-12, 0.026, 1e3, 314.0
@@ -50,6 +51,14 @@ class Rectifier:
 
         options = {"rtol": 1e-9, "atol": 1e-9 * self.size, "max_step": 1e-4}
         return solve_ivp(rate, [0, self.end], [self.charge], "LSODA", **options).y[0, -1]
+
+
+def test_iterate_far_into_a_diode_does_not_make_all_later_matrices_dear(monkeypatch):
+    sweeps, equilibrate = [], Assembly.equilibrate
+    monkeypatch.setattr(Assembly, "equilibrate", lambda *a: sweeps.append(a[2]) or equilibrate(*a))
+    circuit = Rectifier(0)
+    solution = ebm.solve(circuit.model(), [0, circuit.end], rtol=1e-3)
+    assert 0 < np.count_nonzero(sweeps) < 0.1 * solution.stats["factorizations"]
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-4])

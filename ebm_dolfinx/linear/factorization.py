@@ -143,7 +143,8 @@ class Factorization:
     def _factor(self, pieces: list[Piece], tau: float) -> None:
         first, self._waited = self._method, self._waited + 1 if self._method else 0
         has_waited = self._waited >= _FIRST_WAIT and self._waited.bit_count() == 1
-        if self._direct is not None and (has_waited or not _is_near(self._chosen_for, tau, _RETRY)):
+        # A dense inverse costs less than the scales of the next method, and keeps the last ones.
+        if self._is_dense or has_waited or not _is_near(self._chosen_for, tau, _RETRY):
             first = 0
         for index in range(first, len(self._methods)):
             method = self._methods[index]
