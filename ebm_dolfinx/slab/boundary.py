@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._compiled.step import instants
+from ebm_dolfinx._compiled.step import instants, resting
 from ebm_dolfinx._parallel import anywhere
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.slab import tables
@@ -14,7 +14,7 @@ from ebm_dolfinx.system.protocol import System
 
 
 class Fit(NamedTuple):
-    """The coefficients of the fixed unknowns, and an owned vector of their errors.
+    """The coefficients of the fixed unknowns, and an owned vector of their errors, if any.
 
     Attributes:
         gaps: For either end of the slab, an owned vector of what their polynomials lack of the
@@ -42,13 +42,18 @@ def fit_data(
     constraints, k = system.constraints, scheme.k
     if constraints is None:
         return _NO_DATA
-    rule, differential = tables.gauss(k + 1, k + 2), system.layout.differential[constraints.fixed]
+    differential, first = system.layout.differential[constraints.fixed], start[constraints.fixed]
+    if constraints.steady:
+        (values,) = constraints.values(np.array([t + inward(t, tau)]))
+        if not anywhere(system.layout.comm, (differential & (values != first)).any()):
+            return Fit(resting(values, differential, k, len(values)))
+    rule = tables.gauss(k + 1, k + 2)
     # Efforts must be damped on the boundary as they are inside.
     projection = tables.damped(tables.gauss(k, k + 2), scheme.energy_damping)
     further = projection.nodes if scheme.energy_damping else np.zeros(0)
     nodes, margin = np.concatenate([[0.0], rule.nodes, [1.0], further]), inward(t, tau)
     times = instants(nodes, t, tau, margin)
-    values, first = constraints.values(times), start[constraints.fixed]
+    values = constraints.values(times)
     # Differences from the first value make the rate of steady data exactly zero.
     changes = values[: k + 4] - values[0]
     rates = tables.differentiation(k, k + 2) @ changes / tau
