@@ -119,12 +119,12 @@ class Factorization:
     @property
     def may_bundle(self) -> bool:
         """Whether the first method that it tries `bundles`."""
-        return self._methods[0].reduces
+        return self._methods[0].reduces or self._is_dense
 
     @property
     def bundles(self) -> bool:
         """Whether `solve` takes several vectors for one real copy, in one pass over the factors."""
-        return self._direct is not None
+        return self._direct is not None or self._is_dense
 
     def factor(self, pieces: list[Piece], tau: float) -> None:
         """Raises `SlabFailure` if the matrix is singular, and `EBMError` for lack of memory."""
@@ -174,7 +174,8 @@ class Factorization:
             return self._direct.solve(rhs, hint)
         assembly, size = self._assembly, self._layout.size
         if self.inverse is not None:
-            return self.inverse.dot(rhs.ravel()).reshape(assembly.position.shape)
+            rows = rhs.reshape(len(rhs) // self._copies, len(self.inverse))
+            return np.asarray(rows.dot(self.inverse.T)).reshape(rhs.shape)
         ordered = np.empty(assembly.position.size)
         ordered[assembly.position] = rhs * assembly.row_scale[:size]
         return self._solve_scaled(ordered)[assembly.position] * assembly.column_scale[:size]
