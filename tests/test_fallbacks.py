@@ -208,6 +208,25 @@ def test_negligible_blocks_do_not_make_the_matrix_look_singular(cells, speed):
     assert norm(u - 1e-4 * ufl.sin(np.pi * ufl.SpatialCoordinate(line)[0])) < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore::ebm_dolfinx.EBMWarning")
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-2}])
+def test_small_model_with_a_stiff_penalty_returns_to_the_whole_slab(options):
+    """Frozen over a slab, the Jacobian would miss each contact: hundreds of steps, or a failure."""
+    line, stiffness = mesh.create_unit_interval(WORLD, 200), 1e4
+    c = function(line, values=lambda x: 0.1 + [0.05, 0.03] @ np.cos(np.outer([4, 7], np.pi * x[0])))
+    w, excess = function(line, name="w"), ufl.max_value(abs(c) - 1, 0)
+    model = ebm.Model(
+        z1=c,
+        z3=w,
+        energy=(5e-4 * c.dx(0) ** 2 + (1 - c * c) / 2 + stiffness / 2 * excess**2) * dx,
+        j=lambda e, phi: (e[w] * phi[c] - e[c] * phi[w]) * dx,
+        r=lambda e, phi: e[w].dx(0) * phi[w].dx(0) * dx,
+    )
+    solution = ebm.solve(model, [0, 0.01, 0.02, 0.03], **options)
+    assert solution.stats["steps"] < 200
+    assert 1 < peak(c.x.array) < 1.05
+
+
 def spinodal(times, **options):
     return ebm.solve(pfhub.build(32)[0], times, **options).stats
 
@@ -267,13 +286,8 @@ def below_round_off():
         ("stepping.estimate._further_modes", lambda k, _: np.zeros((0, 2)), accurate, "iterations"),
         ("nonlinear.solver._RENEWALS", 1, adaptive, "factorizations"),
         ("nonlinear.renewal._ADAPTED_STEP_RATIO", 1.5, accurate, "factorizations"),
-        (
-            "linear.preconditioner.Preconditioner.is_better_split",
-            lambda *_: False,
-            small_line,
-            "factorizations",
-        ),
-        ("linear.preconditioner._WIDE", np.inf, full_hessian, "factorizations"),
+        ("linear.whole.WholeSlab.changes", lambda *_: False, small_line, "factorizations"),
+        ("linear.whole._WIDE", 1000, full_hessian, "factorizations"),
         ("stepping.trial.Trial.guess_from", lambda *_: None, retried, "iterations"),
         ("stepping.adaptive.NOISE_MARGIN", 0, below_round_off, "steps"),
     ],

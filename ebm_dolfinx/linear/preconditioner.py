@@ -3,7 +3,6 @@
 import numpy as np
 
 from ebm_dolfinx._compiled.vectors import combined
-from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.assembly import Pins
@@ -14,7 +13,6 @@ from ebm_dolfinx.linear.methods import Method, direct_methods, is_dense
 from ebm_dolfinx.linear.splitting import Splitting, is_wave, second_pass, split
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.jacobian import Jacobian
-from ebm_dolfinx.system.layout import Layout
 
 #: The price, in iterations, up to which factors are renewed freely.
 _CHEAP = 3.0
@@ -22,11 +20,6 @@ _CHEAP = 3.0
 _ROUND_OFF = 1e-8
 #: The price of a multigrid hierarchy, whose set-up grows with the mesh as a cycle does.
 _MULTIGRID_PRICE = 4.0
-#: By dimension, the size up to which a whole slab's factors cost a few iterations. Dense and
-#: banded matrices fill in no further.
-_SMALL = {0: 1000, 1: 20000, 2: 2000, 3: 2000}
-#: With more entries in a row than this, they cost dozens of iterations however few the rows are.
-_WIDE = 130
 
 # The model behind the price. Its unit is the time to stream one number of the factors.
 #: BLAS makes this many products in that time.
@@ -45,11 +38,6 @@ def pins_of(slab: Slab) -> Pins:
     if slab.constraints is None:
         return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
     return slab.constraints.dropped, slab.constraints.fixed
-
-
-def is_small(layout: Layout, k: int) -> bool:
-    """Whether factorising the whole slab costs no more than a few iterations."""
-    return k * layout.global_size <= _SMALL[layout.dimension]
 
 
 def takes_whole_slab(slab: Slab) -> bool:
@@ -113,19 +101,6 @@ class Preconditioner:
         else:
             self.price = _MULTIGRID_PRICE if iterative else _CHEAP
         self.first_price = self.price
-        self._width: float = k * layout.global_size * is_dense(layout, k)
-
-    def is_better_split(self, has_tolerance: bool) -> bool:
-        """Of a `whole` one. Factors of spatial size serve many steps, of any length.
-
-        The whole slab's must follow each change of the step. They repay that only on the way to
-        round-off, or as a small dense inverse, or where bounds or constraints change the matrix.
-        """
-        slab = self._slab
-        if slab.k == 1 or slab.system.bounds or not slab.has_nonlinear_terms:
-            return False
-        pays = self._width > _WIDE or (has_tolerance and not is_dense(slab.layout, slab.k))
-        return pays and slab.may_stop_early(meets_motion=True)
 
     @property
     def factors_are_cheap(self) -> bool:
@@ -175,9 +150,6 @@ class Preconditioner:
             # A linear model's result would otherwise depend on the fill, and so on the ranks.
             if self._counts_price and not self._slab.is_linear:
                 self._count_price(jacobian)
-            elif self.whole and not self._width:
-                rows = max(jacobian.layout.global_size, 1)
-                self._width = len(jacobian.matrix) * _entries(jacobian) / rows
 
     def apply(self, residual: Array) -> Array:
         forward, triangle, backward, blocks = self._splitting
@@ -214,15 +186,9 @@ class Preconditioner:
         if len(works) < len(self._factors):
             return
         products, numbers = np.sum(works, axis=0)
-        entries, k = _entries(jacobian), len(jacobian.matrix)
+        entries, k = jacobian.entries, len(jacobian.matrix)
         renewal = products / _PRODUCTS_PER_UNIT + _FRONT_COST * numbers + _JACOBIAN_COST * entries
         solves = 1 if self.exact else k * (1 if self.solves_to_round_off else _SINGLE_COST)
         iteration = solves * numbers + k * _RESIDUAL_COST * entries
         # Rounded up, so that the slightly different fill on other ranks seldom changes a decision.
         self.price = max(float(np.ceil(renewal / max(iteration, 1.0))), _CHEAP + 1)
-
-
-def _entries(jacobian: Jacobian) -> float:
-    """Those of its spatial matrices, on all ranks. Collective."""
-    own = sum(len(slope.rows) for slope, _ in jacobian.parts)
-    return total_of(jacobian.layout.comm, float(own))

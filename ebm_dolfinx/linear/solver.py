@@ -13,16 +13,12 @@ from ebm_dolfinx.linear import options, sums
 from ebm_dolfinx.linear.assembly import Assembly
 from ebm_dolfinx.linear.callbacks import Callbacks
 from ebm_dolfinx.linear.capacity import factors_fit
-from ebm_dolfinx.linear.preconditioner import (
-    Preconditioner,
-    is_small,
-    pins_of,
-    takes_whole_slab,
-)
+from ebm_dolfinx.linear.preconditioner import Preconditioner, pins_of, takes_whole_slab
 from ebm_dolfinx.linear.progress import Progress
 from ebm_dolfinx.linear.sizes import Sizes
 from ebm_dolfinx.linear.splitting import stage_mode
 from ebm_dolfinx.linear.stage import StageSolver
+from ebm_dolfinx.linear.whole import WholeSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
 from ebm_dolfinx.slab.jacobian import CompactJacobian, Jacobian
@@ -76,7 +72,8 @@ class LinearSolver:
         self.jacobian: Jacobian | None = None
         self._affine: Any = None
         self._last_resort: Preconditioner | None
-        self._splits_if_small = False
+        is_plain = self._chooses_type and not (iterative or options.is_set(prefix, "pc_type"))
+        self.whole = WholeSlab(slab, is_plain)
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
         self._group_sizes = Sizes(slab)
@@ -137,7 +134,7 @@ class LinearSolver:
     @property
     def is_small(self) -> bool:
         """Whether a solve costs so little that no check need be spared."""
-        return not self.iterative and is_small(self.slab.layout, self.slab.k)
+        return not self.iterative and self.whole.is_small
 
     @property
     def adapts(self) -> bool:
@@ -199,8 +196,7 @@ class LinearSolver:
         Args:
             has_tolerance: Whether the iteration may leave an error, as at adaptive steps.
         """
-        if self._usual.whole and self.is_plain and self._usual.is_better_split(has_tolerance):
-            self._splits_if_small, self._is_lean = True, False
+        if self.whole.changes(has_tolerance):
             self._close_preconditioners()
             self._make_preconditioner()
             return True
@@ -235,6 +231,7 @@ class LinearSolver:
             self.slab.statistics.counts["factorizations"] += 1
             self._ksp.setOperators(self._assembly.sparse(jacobian.pieces(jacobian.matrix)))
         elif whole:
+            self.whole.note(jacobian)
             self.preconditioner.set_up(jacobian)
         else:
             try:
@@ -340,7 +337,7 @@ class LinearSolver:
 
     def _make_preconditioner(self) -> None:
         slab, iterative = self.slab, self.iterative
-        whole = self.is_small and not self._splits_if_small
+        whole = self.is_small and not self.whole.is_split
         self._usual = Preconditioner(
             slab, self._spatial_prefix, whole=whole, iterative=iterative, single=self._single
         )

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ebm_dolfinx._compiled.vectors import combined
+from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import Array, Indices, Matrix
 from ebm_dolfinx.slab.sparse import Pattern, are_equal, kernels, product
 from ebm_dolfinx.slab.tables import Rule
@@ -71,6 +72,11 @@ class Jacobian:
     def by_state(self) -> Matrix:
         """C."""
         return self._steady(by_state=True)
+
+    @property
+    def entries(self) -> float:
+        """Those of its spatial matrices, on all ranks. Collective."""
+        return total_of(self.layout.comm, float(sum(len(slope.rows) for slope, _ in self.parts)))
 
     def share(self, by_effort: Matrix, by_state: Matrix) -> None:
         """Each of the affine matrices is B or C itself, unless another part adds to it."""
