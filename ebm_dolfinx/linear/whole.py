@@ -24,7 +24,8 @@ class WholeSlab:
     Attributes:
         is_small: Whether a solve costs so little that no check need be spared.
         is_split: Whether a small model's stages are split all the same.
-        has_needed_newton: If so, the Jacobian varies too much within a slab, as at a stiff kink.
+        is_rough: Whether the Jacobian varies too much within a slab to be frozen, since H has a
+            kink, or since Newton's method was needed.
     """
 
     def __init__(self, slab: Slab, is_plain: bool):
@@ -34,7 +35,7 @@ class WholeSlab:
         may_pay = slab.k > 1 and slab.has_nonlinear_terms and not slab.system.bounds
         self._may_split = is_plain and self.is_small and may_pay and size > _WIDE
         self._width: float = size * is_dense(layout, slab.k)
-        self.is_split = self.has_needed_newton = self._has_tolerance = False
+        self.is_split = self.is_rough = self._has_tolerance = False
 
     def note(self, jacobian: Jacobian) -> None:
         if self._may_split and not self._width:
@@ -50,7 +51,7 @@ class WholeSlab:
         if not self._may_split:
             return False
         self._has_tolerance |= has_tolerance
-        pays = self._width > _WIDE or (self._has_tolerance and not self.has_needed_newton)
+        pays = self._width > _WIDE or (self._has_tolerance and not self.is_rough)
         if pays == self.is_split or (pays and not self._slab.may_stop_early(meets_motion=True)):
             return False
         self.is_split = pays

@@ -130,7 +130,7 @@ class SlabSolver:
 
     def memory(self) -> tuple[dict[str, Any], list[Array]]:
         """Plain data and owned vectors from which `recall` makes the same factorisation again."""
-        memory: dict[str, Any] = {"needed_newton": self.linear.whole.has_needed_newton}
+        memory: dict[str, Any] = {"is_rough": self.linear.whole.is_rough}
         if self._renewal.tau is None or (self.is_direct and not self._shares_factors):
             return memory, []
         t, start, x = self._linearised_at
@@ -139,7 +139,7 @@ class SlabSolver:
         return memory, [start[: self.slab.layout.size], *x]
 
     def recall(self, memory: dict[str, Any], vectors: list[Array]) -> None:
-        self.linear.whole.has_needed_newton = memory.get("needed_newton", False)
+        self.linear.whole.is_rough = memory.get("is_rough", False)
         if not vectors:
             return
         self.slab.begin(memory["t"], memory["tau"], self.slab.layout.with_ghosts(vectors[0]))
@@ -220,7 +220,7 @@ class SlabSolver:
             raise SlabFailure("the iteration is too slow")
         # Newton's method leaves a factorisation that may not suit the next slab.
         self._renewal.discard()
-        attempt.needed_newton = linear.whole.has_needed_newton = True
+        attempt.needed_newton = linear.whole.is_rough = True
         return newton(snes, norm, goal.tolerance, start, self.slab.layout.peaks(first.x)[0])
 
     def _goal(self, attempt: Attempt, stol: float) -> Goal:

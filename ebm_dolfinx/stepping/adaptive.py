@@ -205,6 +205,7 @@ class AdaptiveSteps:
         slab, damping, tau = trial.slab, self._damping, t_end - trial.t
         if damping is not None:
             trial.damp(float(damping.kind != Kind.NONE), damping.kind == Kind.FLOWS)
+        trial.solver.linear.whole.is_rough |= trial.auditor.projection.has_met_a_kink
         allowed = tolerance.for_iteration(tau, self._growth.fraction)
         # A shorter slab costs less than Newton's method, unless that is needed at any length.
         shuns_newton = not (controller.rejections or self._needed_newton)
