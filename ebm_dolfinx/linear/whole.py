@@ -13,6 +13,8 @@ from ebm_dolfinx.slab.jacobian import Jacobian
 _SMALL = {0: 1000, 1: 20000, 2: 2000, 3: 2000}
 #: With more entries in a row than this, they cost dozens however few the rows are.
 _WIDE = 130
+#: A dense inverse iterates in one compiled call, which makes up for that up to this size.
+_LEAN = 200
 
 
 class WholeSlab:
@@ -33,7 +35,8 @@ class WholeSlab:
         self._slab, self.is_small = slab, size <= _SMALL[layout.dimension]
         # Each change of the active bounds takes new factors anyway.
         may_pay = slab.k > 1 and slab.has_nonlinear_terms and not slab.system.bounds
-        self._may_split = is_plain and self.is_small and may_pay and size > _WIDE
+        is_tiny = size <= (_WIDE if layout.dimension else _LEAN)
+        self._may_split = is_plain and self.is_small and may_pay and not is_tiny
         self._width: float = size * is_dense(layout, slab.k)
         self.is_split = self.is_rough = self._has_tolerance = False
 
