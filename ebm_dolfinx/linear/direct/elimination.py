@@ -197,6 +197,7 @@ class Eliminations:
         #: By the steps before it and the blocks that its row holds; None where one has failed.
         self._tried: dict[Any, Elimination | None] = {}
         self.steps: list[Elimination] = []
+        #: The coupled groups of a matrix that allowed none. A failure is final, so no other will.
         self._in_vain = b""
 
     def reduce(

@@ -210,7 +210,8 @@ INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
     const int strips = vectors < BUNDLE ? STRIPS : 2;
     int i = height;
     for (; i >= strips * STRIP && i - (strips - 1) * STRIP >= width; i -= strips * STRIP)
-      entry = backward_strips(entry, strips, width, sums, x, unknowns + i - strips * STRIP, vectors);
+      entry =
+          backward_strips(entry, strips, width, sums, x, unknowns + i - strips * STRIP, vectors);
     for (i -= STRIP; i >= 0; i -= STRIP)
       entry = backward_strips(entry, 1, strip_width(i, width), sums, x, unknowns + i, vectors);
     for (int c = 0; c < width; c++) {
