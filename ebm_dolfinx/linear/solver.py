@@ -72,8 +72,10 @@ class LinearSolver:
         self.jacobian: Jacobian | None = None
         self._affine: Any = None
         self._last_resort: Preconditioner | None
-        is_plain = self._chooses_type and not (iterative or options.is_set(prefix, "pc_type"))
-        self.whole = WholeSlab(slab, is_plain)
+        self._assembly = None
+        if options.is_set(prefix, "pc_type"):
+            self._assembly = Assembly(layout, slab.k, pins_of(slab), interleaved=False)
+        self.whole = WholeSlab(slab, self.is_plain)
         self._make_preconditioner()
         self._sizes: Array | float = 1.0
         self._group_sizes = Sizes(slab)
@@ -83,10 +85,7 @@ class LinearSolver:
         self.shell = PETSc.Mat().createPython(sizes, callbacks.context(mult=self._mult), ksp.comm)
         self.shell.setUp()
         self._rhs, self._solution = self.shell.createVecs()
-        self._assembly = None
-        if options.is_set(prefix, "pc_type"):
-            self._assembly = Assembly(layout, slab.k, pins_of(slab), interleaved=False)
-        else:
+        if self._assembly is None:
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(callbacks.context(apply=self._apply))
         ksp.setOperators(self.shell)
