@@ -61,10 +61,12 @@ INLINE void scatter_with(int count, const int *from, const double *scale, const 
 
 /* Up to this width, a panel's own bundles stay in registers and meet one entry at a time. That
    leaves a lane idle, but spares the transposition, which outweighs so few short products. */
-#if defined(SINGLE) || defined(__AVX512F__)
-#define NARROW 0
-#else
 #define NARROW 8
+/* Single entries are dear to widen, and a wider vector would leave more lanes idle. */
+#if defined(SINGLE) || defined(__AVX512F__)
+#define NARROW_PAYS 0
+#else
+#define NARROW_PAYS 1
 #endif
 #define FOR_WIDTH(width, CASE) \
   switch (width) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) }
@@ -97,7 +99,7 @@ INLINE const strip *forward_rows(const strip *entry, const int columns, const bu
 
 INLINE const strip *forward_narrow(const strip *entry, const int width, int height, bundle *x,
                                    const int *unknowns, const scalar *inverse) {
-  bundle known[8];
+  bundle known[NARROW];
   UNROLLED for (int c = 0; c < width; c++) known[c] = x[unknowns[c]];
   if (width > STRIP) entry = forward_rows(entry, STRIP, known, x, unknowns);
   for (int i = width > STRIP ? STRIP : 0; i < height; i += STRIP)
@@ -134,7 +136,7 @@ INLINE void forward_with(const factors *f, bundle *x, const int vectors) {
     const int width = shape[0], height = shape[1], *unknowns = shape + 2;
 #define FORWARD(width) \
   case width: entry = forward_narrow(entry, width, height, x, unknowns, inverse); continue;
-    if (NARROW) FOR_WIDTH(width, FORWARD);
+    if (NARROW_PAYS) FOR_WIDTH(width, FORWARD);
     for (int c = 0; c < width; c++) *(bundle *)known[c] = x[unknowns[c]];
     /* The sums of four vectors leave registers for fewer. */
     const int strips = vectors < BUNDLE ? STRIPS : 2;
@@ -170,7 +172,7 @@ INLINE const strip *backward_rows(const strip *entry, const int columns, bundle 
 
 INLINE const strip *backward_narrow(const strip *entry, const int width, int height, bundle *x,
                                     const int *unknowns) {
-  bundle sums[8] = {{0}};
+  bundle sums[NARROW] = {{0}};
   for (int i = height - STRIP; i >= (width > STRIP ? STRIP : 0); i -= STRIP)
     entry = backward_rows(entry, width, sums, x, unknowns + i);
   if (width > STRIP) entry = backward_rows(entry, STRIP, sums, x, unknowns);
@@ -206,7 +208,7 @@ INLINE void backward_with(const factors *f, bundle *x, const int vectors) {
     const int width = shape[-1], height = shape[-2], *unknowns = shape - 2 - height;
 #define BACKWARD(width) \
   case width: entry = backward_narrow(entry, width, height, x, unknowns); continue;
-    if (NARROW) FOR_WIDTH(width, BACKWARD);
+    if (NARROW_PAYS) FOR_WIDTH(width, BACKWARD);
     const int strips = vectors < BUNDLE ? STRIPS : 2;
     int i = height;
     for (; i >= strips * STRIP && i - (strips - 1) * STRIP >= width; i -= strips * STRIP)
