@@ -96,7 +96,9 @@ class Jacobian:
         result += (tau * self.matrix) @ product(self.by_state, local)
         for by_state, rule, matrices in self._varying:
             at_nodes = (tau * rule.integral if by_state else rule.value) @ local
-            result += rule.moments @ np.array([m @ v for m, v in zip(matrices, at_nodes)])
+            # SciPy gives a scalar for a matrix of one row.
+            images = [m @ v for m, v in zip(matrices, at_nodes)]
+            result += rule.moments @ np.reshape(images, at_nodes.shape)
         result = self.layout.summed(result)
         if self.constraints is not None:
             result[:, self.constraints.dropped] = x[:, self.constraints.fixed]
