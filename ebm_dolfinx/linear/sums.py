@@ -3,7 +3,7 @@
 import numpy as np
 
 from ebm_dolfinx._parallel import total
-from ebm_dolfinx._types import Array
+from ebm_dolfinx._types import TINY, Array
 from ebm_dolfinx.slab.conservation import Conservation
 from ebm_dolfinx.slab.jacobian import Jacobian
 from ebm_dolfinx.system.layout import Layout
@@ -29,9 +29,9 @@ def with_exact_sums(
     """
     layout, count = jacobian.layout, len(jacobian.matrix)
     sums, moves = conservation.rows[:, : layout.size], conservation.rates
-    for _ in range(2):
-        # Weighted by the squares of the sizes, which may themselves underflow.
-        moves = moves * sizes[layout.group]
+    # The miss is made up where the correction is. An even move would swamp the tail of a front.
+    for weights in sizes[layout.group], np.abs(solution).max(axis=0) + TINY:
+        moves = moves * weights
         moves /= np.maximum(layout.peaks(*moves).max(axis=1, keepdims=True), _LEAST)
     if jacobian.constraints is not None:
         moves[:, jacobian.constraints.fixed] = 0.0
