@@ -170,3 +170,33 @@ def test_input_that_fails_later_lets_the_run_get_there():
     with pytest.raises(LookupError):
         ebm.solve(model, [0, 1.5, 2], rtol=1e-4)
     assert model.z2[0] == pytest.approx(level(1.5), rel=1e-4)
+
+
+def binding(unit, is_linear):
+    """A solute that binds only in a distant zone, or with another that starts far from it."""
+    domain = square(32)
+    a = function(domain, name="a", values=lambda x: np.exp(-100 * x[0] ** 2))
+    b = function(domain, name="b", values=lambda x: np.exp(-100 * (1 - x[0]) ** 2))
+    bound, is_far = function(domain, name="bound"), ufl.SpatialCoordinate(domain)[0] > 0.8
+    rate = ufl.conditional(is_far, 10.0, 0.0) if is_linear else 100 * (a * b) ** 2
+
+    def r(e, phi):
+        diffusion = inner(grad(e[a]), grad(phi[a])) + inner(grad(e[b]), grad(phi[b]))
+        return (
+            0.1 * diffusion + rate * (e[a] - unit * e[bound]) * (phi[a] - unit * phi[bound])
+        ) * dx
+
+    energy = (a**2 + b**2 + (bound / unit) ** 2) / 2 * dx
+    return ebm.Model(z2=[a, b, bound], energy=energy, r=r), bound
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("iterative", "unit"), [(False, 1e-9), (True, 1e18)])
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_field_far_ahead_of_a_front_takes_few_steps(is_linear, iterative, unit):
+    (model, field), (other, expected) = binding(unit, is_linear), binding(unit, is_linear)
+    stats = ebm.solve(model, [0, 2], rtol=1e-3, iterative=iterative).stats
+    ebm.solve(other, [0, 2], rtol=1e-6, atol={"bound": 1e-8 * unit})
+    assert peak(field.x.array - expected.x.array) < 1e-3 * peak(expected.x.array)
+    assert stats["steps"] + stats["rejected_steps"] < 40
+    assert stats["iterations"] < 160

@@ -33,7 +33,7 @@ class Sizes:
         if iterative:
             sizes = np.maximum(sizes, self._of_multipliers(sizes, jacobian, apply))
         if (sizes <= NO_SIZE).any():
-            sizes = np.where(sizes > NO_SIZE, sizes, self._uncancelled(sizes, jacobian, apply))
+            sizes = np.where(sizes > NO_SIZE, sizes, self.uncancelled(sizes, jacobian, apply))
         # What still has no size does not feel the others, and stays zero.
         return np.where(sizes > NO_SIZE, sizes, 1.0)
 
@@ -42,11 +42,11 @@ class Sizes:
         slab, layout = self._slab, self._layout
         is_multiplier = layout.separate_groups & ~layout.differential_groups
         if is_multiplier.any() and self._floors_for != (slab.t, slab.tau):
-            found = self._uncancelled(sizes * ~is_multiplier, jacobian, apply)
+            found = self.uncancelled(sizes * ~is_multiplier, jacobian, apply)
             self._floors, self._floors_for = is_multiplier * found, (slab.t, slab.tau)
         return self._floors
 
-    def _uncancelled(self, sizes: Array, jacobian: Jacobian, apply: Precondition) -> Array:
+    def uncancelled(self, sizes: Array, jacobian: Jacobian, apply: Precondition) -> Array:
         """How large each group would be if the terms from groups of these sizes did not cancel."""
         layout, shape = self._layout, (2, len(jacobian.matrix), self._layout.size)
         signs = np.random.default_rng(layout.comm.rank).choice([-1.0, 1.0], shape)

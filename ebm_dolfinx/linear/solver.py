@@ -309,6 +309,12 @@ class LinearSolver:
             solution = self.solve(residual, sizes, _NEWTON_RTOL)
         return -solution
 
+    def uncancelled(self, sizes: Array) -> Array:
+        """The size of each group's response, if groups had these sizes all over the mesh."""
+        assert self.jacobian is not None
+        apply = self.preconditioner.apply if self._assembly is None else self.solve
+        return self._group_sizes.uncancelled(sizes, self.jacobian, apply)
+
     def close(self) -> None:
         self._close_preconditioners()
         if self._assembly is not None:

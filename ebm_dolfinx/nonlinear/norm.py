@@ -25,10 +25,12 @@ class Allowed(NamedTuple):
     Attributes:
         weights: 1 over that in each owned unknown.
         share: This share of a field's own x is always allowed, since the field may have no past.
+        coming: The size that each group is known to reach, if some lie in a tail.
     """
 
     weights: Array
     share: float
+    coming: Array | None = None
 
 
 class Correction(NamedTuple):

@@ -253,7 +253,9 @@ class SlabSolver:
         slab = self.slab
         differential = slab.layout.differential_groups
         scales = Scales(self._state_sizes, self.history, differential, slab.time_scale)
-        weights, share = allowed or (None, 0.0)
+        weights, share, coming = allowed or (None, 0.0, None)
+        if coming is not None and stops_early:
+            scales.floor += np.where(differential, coming / slab.time_scale, coming)
         return Norm(slab, self.linear, scales, weights, self._residual_noise, share * stops_early)
 
     def _first_iterate(self, guesses: Sequence[Array]) -> Iterate:

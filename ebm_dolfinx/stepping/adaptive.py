@@ -232,6 +232,7 @@ class AdaptiveSteps:
         if controller.judge(slab.tau, size, price, is_guide):
             tolerance.accept(error.by_entry, error.cause)
             self._ringing.accept()
+            self.foresight.note(x)
             if self._events is not None:
                 self._events.accept()
         else:

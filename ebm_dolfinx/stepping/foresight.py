@@ -12,13 +12,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ebm_dolfinx._types import Array, Indices
+from ebm_dolfinx._types import EPSILON, TINY, Array, Indices
 from ebm_dolfinx.stepping import inputs
 from ebm_dolfinx.stepping.tolerance import Tolerance
 from ebm_dolfinx.stepping.trial import Trial
 
 #: A field that outgrows this power of the time is in a tail. A smooth start has a lower one.
 _STEEP = 8
+#: So is one that gets less than this share of what the others' motion would give it, were that
+#: near. A front's tail on a mesh is not steep at first, since a mass matrix spreads it at once.
+_DISTANT = math.sqrt(EPSILON)
 #: Growth is measured whenever the time since the start has grown by this factor.
 _WINDOW = math.sqrt(2)
 #: A tail has ended once a long slab no more than doubles its field.
@@ -52,6 +55,18 @@ class Foresight:
         # The fit of Dirichlet data is judged in z3 and the efforts too.
         moves = slab.constraints is not None and not slab.constraints.steady
         self._is_at_zero = not sizes.any() and bool(self.marks or (moves and not has_atol.all()))
+
+    def note(self, x: Array) -> None:
+        """Take in an accepted slab. The first tells which fields lie far ahead of a front."""
+        if not self.marks or self.marks[0]:
+            return
+        trial, layout, before = self._trial, self._trial.slab.layout, np.array(self.marks[1:])
+        rates = layout.peaks(x)[0] * layout.differential_groups
+        with trial.solver.snes.user_options():
+            near = trial.solver.linear.uncancelled(rates * np.isinf(before))
+        # From next to nothing any growth is steep.
+        before[(before == 0) & (rates > 0) & (rates < _DISTANT * near)] = TINY
+        self.marks = [(trial.slab.t_end - trial.origin) / 2, *before.tolist()]
 
     def look(self, duration: float) -> None:
         """Before a slab, if that is due."""
@@ -87,7 +102,9 @@ class Foresight:
                 peaks, before = np.maximum(peaks, np.abs(state)), sizes
                 sizes = layout.peaks(peaks)[0]
                 has_ended = is_rising & (sizes <= _FLAT * before)
-                self._tolerance.foresee_later(peaks[: layout.size] * has_ended[layout.group])
+                # Its effort, or a field in z3, may be in the same tail.
+                is_known = has_ended | (has_ended.any() & ~layout.differential_groups)
+                self._tolerance.foresee_later(peaks[: layout.size] * is_known[layout.group])
                 is_rising = is_rising & ~has_ended
 
     def _end_of_a_slab(self, t: float, t_end: float, state: Array) -> Array:
@@ -95,7 +112,7 @@ class Foresight:
         slab.statistics.counts["rejected_steps"] += 1
         allowed = self._tolerance.for_iteration(t_end - t, 1.0)._replace(share=_ROUGH)
         trial.start_from(t, state, trial.energy)
-        x, _ = trial.solve(t_end, allowed, may_give_up=True, shuns_newton=True)
+        x, _ = trial.solve(t_end, allowed)
         return slab.end_state(slab.layout.with_ghosts(x))
 
     @contextlib.contextmanager

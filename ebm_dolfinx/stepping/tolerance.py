@@ -131,13 +131,18 @@ class Tolerance:
 
     def for_iteration(self, tau: float, fraction: float) -> Allowed:
         """The error that the solver may leave in x."""
-        layout, history = self._layout, self._history
+        layout, history, coming = self._layout, self._history, None
+        if any(self.later.tolist()):
+            history = np.maximum(history, _CREDIT * self.later)
+            # If all fields are in a tail, the balance is that of the tail, and needs its digits.
+            if (self._history > _CREDIT * self.later)[layout.differential_groups].any():
+                coming = history * (history > self._history)
         by_group, allowed = self._allowed(self._sizes, self._start, self._equivalent)
         allowed, is_rate = self.tightened(allowed, fraction), layout.differential_groups
         numbers = tau / _ITERATION_FRACTION, _COARSEST, TINY
         weights = iteration_weights(layout.group, is_rate, by_group, history, allowed, *numbers)
         rtol = fraction * min(_COARSEST, self._finest)
-        return Allowed(weights, _ITERATION_FRACTION**2 * rtol)
+        return Allowed(weights, _ITERATION_FRACTION**2 * rtol, coming)
 
     def believes(self, end: Array, error: float) -> bool:
         """Whether a slab with this local end and so many tolerances of error is about right."""
