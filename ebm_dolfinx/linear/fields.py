@@ -146,9 +146,10 @@ class FieldBlocks:
         if anywhere(layout.comm, ((diagonal == 0) & self._is_free[part.local]).any()):
             return None
         if not part.is_like(other.part):
-            # Only into H(curl): the other way round leaves a matrix that no cycle here suits.
-            has_curl = other.space is not None and other.space.has_curl
-            return quotient(layout.comm, pivot, block) if has_curl else None
+            # Only into H(curl) or a nodal scalar. No cycle here suits what others are left with.
+            space = other.space
+            suits = space is not None and (space.has_curl or (space.is_nodal and space.width == 1))
+            return quotient(layout.comm, pivot, block) if suits else None
         weights = (diagonal != 0) / np.where(diagonal == 0, 1.0, diagonal)
         ratio: Array = weights * summed(block.diagonal())
         for probe in np.ones(len(ratio)), np.cos(part.numbers.astype(float) ** 2):
@@ -156,6 +157,19 @@ class FieldBlocks:
             image, guess = (weights * summed(v) for v in (block @ probe, pivot @ (ratio * probe)))
             sums = [abs(vector[: part.size]).sum() for vector in (image - guess, image)]
             missed, whole = total(layout.comm, np.array(sums))
-            if not missed < _ALIKE * whole:
+            if not missed < _ALIKE * whole * self._kept(field, other, ratio, probe):
                 return None
         return sp.diags_array(ratio, format="csr")
+
+    def _kept(self, field: Field, other: Field, ratio: Array, probe: Array) -> float:
+        """The share of what the lift takes from the other's row that its Schur complement keeps.
+
+        Between fields in a stiff exchange that is tiny, and what the lift misses must be smaller.
+        """
+        if (other, field) not in self.of or (other, other) not in self.of:
+            return 1.0
+        layout, part = self._layout, other.part
+        taken = parts.summed(layout, part, self.of[other, field] @ (ratio * probe))
+        left = parts.summed(layout, part, self.of[other, other] @ probe) - taken
+        kept, whole = total(layout.comm, np.abs([left, taken])[:, : part.size].sum(axis=1))
+        return float(kept / whole) if kept < whole else 1.0
