@@ -1,8 +1,10 @@
 """Adaptive steps under multigrid, on models that strain its preconditioner."""
 
+import numpy as np
 import pytest
+import ufl
 from helpers import bump, function, peak, square
-from ufl import dx, grad, inner
+from ufl import dot, dx, grad, inner
 
 import ebm_dolfinx as ebm
 
@@ -25,6 +27,19 @@ def exchange(element, mobility, unit):
     return ebm.Model(z2=[a, b], energy=(a**2 + (b / unit) ** 2 / 10) / 2 * dx, r=r), b
 
 
+def swirling_dye(n, degree, diffusivity):
+    """Late steps carry it across the whole mesh."""
+    u = function(square(n), ("P", degree), values=lambda x: bump(x) ** 8 * x[0])
+    x, y = np.pi * ufl.SpatialCoordinate(u.function_space.mesh)
+    wind = ufl.as_vector([ufl.sin(x) * ufl.cos(y), -ufl.cos(x) * ufl.sin(y)])
+    return ebm.Model(
+        z2=u,
+        energy=u**2 / 2 * dx,
+        j=lambda e, phi: dot(wind, phi[u] * grad(e[u]) - e[u] * grad(phi[u])) / 2 * dx,
+        r=lambda e, phi: diffusivity * inner(grad(e[u]), grad(phi[u])) * dx,
+    ), u
+
+
 def stats_if_right(make, end):
     (model, found), (other, expected) = make(), make()
     stats = ebm.solve(model, [0, end], rtol=RTOL, iterative=True).stats
@@ -44,3 +59,9 @@ def test_stiff_exchange_takes_few_krylov_iterations(element, mobility, unit):
     stats = stats_if_right(lambda: exchange(element, mobility, unit), 5)
     assert stats["steps"] + stats["rejected_steps"] < 35
     assert stats["krylov_iterations"] < 25 * stats["steps"]
+
+
+@pytest.mark.parametrize("case", [(24, 1, 4e-3), (40, 1, 2e-3), (24, 2, 2e-3)])
+def test_transport_does_not_hold_the_steps_back(case):
+    stats = stats_if_right(lambda: swirling_dye(*case), 30)
+    assert stats["steps"] + stats["rejected_steps"] < 50

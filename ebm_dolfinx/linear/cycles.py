@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ebm_dolfinx._parallel import total
+from ebm_dolfinx._parallel import anywhere, largest, total
 from ebm_dolfinx._types import Array, Matrix
 from ebm_dolfinx.linear import multigrid, options, parts
 from ebm_dolfinx.system.layout import Auxiliary, Space
@@ -23,8 +23,10 @@ _SMOOTHED = 0.2
 _CLOSELY = 0.02
 #: The degrees of the polynomials that are tried for that. Any other field gets only the first.
 _DEGREES = 6, 12, 24
-#: A cycle that multiplies an error by this much has met transport, on which its smoother diverges.
-_DIVERGENT = 2.0
+#: A row whose skew part exceeds this share of its diagonal has transport.
+_TRANSPORT = 0.1
+#: A smoother may diverge on that, in a few modes at first. So the third cycle must still gain this.
+_TRIALS, _LEAST_GAIN = 3, 0.5
 #: Components whose coupling is below this share of the matrix are solved as if they had none.
 _WEAK_COUPLING = 0.1
 #: Raises the diagonal off a null space such as a pressure's constant. Much less would cost the
@@ -133,7 +135,7 @@ class Cycles:
             cycle = self._auxiliary_cycle(mat, transfers, cycle, product, prefix)
         elif not is_mass or _is_tuned(prefix):
             cycle = self._multigrid(mat, motions, prefix)
-            if not leaves(cycle) < _DIVERGENT:
+            if self._is_spoilt_by_transport(mat, cycle, probes[1]):
                 cycle = self._multigrid(self._upwinded(mat, part.first), motions, prefix)
         return (lambda rhs: is_free * cycle(sign * rhs)), is_mass
 
@@ -190,6 +192,17 @@ class Cycles:
         wants_gamg &= not options.any_set(prefix, "pc_hypre_")
         takes_hypre = PETSc.Sys.hasExternalPackage("hypre") and motions is None and not wants_gamg
         return self._solver(mat, prefix, self._hypre if takes_hypre else _GAMG)
+
+    def _is_spoilt_by_transport(self, mat: PETSc.Mat, cycle: Map, error: Array) -> bool:
+        product = self._map(mat.mult, *mat.createVecs())
+        transposed = self._map(mat.multTranspose, *mat.createVecs())
+        skew, diagonal = (product(error) - transposed(error)) / 2, self._own(mat.getDiagonal())
+        if not anywhere(self._comm, (abs(skew) > _TRANSPORT * diagonal.array_r).any()):
+            return False
+        for _ in range(_TRIALS):
+            last, error = error, error - cycle(product(error))
+        before, after = largest(self._comm, np.abs([last, error]).max(axis=1, initial=0.0))
+        return not after <= _LEAST_GAIN * before
 
     def _upwinded(self, mat: PETSc.Mat, first: int) -> PETSc.Mat:
         """With the least diffusion that keeps the skew part from turning a coupling positive."""
