@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from helpers import bump, function, peak, square
-from ufl import dot, dx, grad, inner
+from ufl import div, dot, dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.linear import capacity
 
 pytestmark = pytest.mark.parallel
 
@@ -40,6 +41,13 @@ def swirling_dye(n, degree, diffusivity):
     ), u
 
 
+def leaky_flux(n):
+    """No cycle here suits a strong div-div term."""
+    q = function(square(n), ("RT", 1), "q", lambda x: np.array([bump(x), 0 * x[0]]))
+    energy = (div(q) ** 2 + dot(q, q) / 100) * dx
+    return ebm.Model(z1=q, energy=energy, r=lambda e, phi: dot(e[q], phi[q]) * dx), q
+
+
 def stats_if_right(make, end):
     (model, found), (other, expected) = make(), make()
     stats = ebm.solve(model, [0, end], rtol=RTOL, iterative=True).stats
@@ -65,3 +73,18 @@ def test_stiff_exchange_takes_few_krylov_iterations(element, mobility, unit):
 def test_transport_does_not_hold_the_steps_back(case):
     stats = stats_if_right(lambda: swirling_dye(*case), 30)
     assert stats["steps"] + stats["rejected_steps"] < 50
+
+
+def test_factors_take_over_where_multigrid_holds_the_steps_back():
+    with pytest.warns(ebm.EBMWarning, match="Switching to LU.*Krylov solver did not converge"):
+        stats = stats_if_right(lambda: leaky_flux(24), 100)
+    assert stats["steps"] + stats["rejected_steps"] < 30
+
+
+def test_factors_take_over_only_if_they_pay(monkeypatch):
+    system = leaky_flux(8)[0]._system
+    monkeypatch.setattr(capacity, "_SURELY_FITS", 0)
+    assert capacity.factors_pay(system, 3, gain=2.0)
+    assert not capacity.factors_pay(system, 3, gain=1e-9)
+    monkeypatch.setattr(capacity, "memory", lambda: 1e3)
+    assert not capacity.factors_pay(system, 3, gain=2.0)

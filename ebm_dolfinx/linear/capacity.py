@@ -78,6 +78,16 @@ def prefers_multigrid(system: System, k: int, adaptive: bool, by_time: bool) -> 
     return _multigrid_time(layout, size, k) < _factor_time(layout, size, k, adaptive)
 
 
+def factors_pay(system: System, k: int, gain: float) -> bool:
+    """Whether they fit, and are faster at adaptive steps `gain` times multigrid's. Collective."""
+    layout = system.layout
+    if _is_small(layout):
+        return True
+    size = _size(system, k, adaptive=True)
+    is_faster = _factor_time(layout, size, k, True) < gain * _multigrid_time(layout, size, k)
+    return is_faster and factors_fit(system, k)
+
+
 def factors_fit(system: System, k: int) -> bool:
     """Collective."""
     return _is_small(system.layout) or _fits(system.layout, _size(system, k))

@@ -12,7 +12,7 @@ from ebm_dolfinx._types import Array
 from ebm_dolfinx.linear import options, sums
 from ebm_dolfinx.linear.assembly import Assembly
 from ebm_dolfinx.linear.callbacks import Callbacks
-from ebm_dolfinx.linear.capacity import factors_fit
+from ebm_dolfinx.linear.capacity import factors_fit, factors_pay
 from ebm_dolfinx.linear.preconditioner import Preconditioner, pins_of, takes_whole_slab
 from ebm_dolfinx.linear.progress import Progress
 from ebm_dolfinx.linear.sizes import Sizes
@@ -308,6 +308,12 @@ class LinearSolver:
             self.renew(x, true=True)
             solution = self.solve(residual, sizes, _NEWTON_RTOL)
         return -solution
+
+    def reconsider(self, gain: float) -> None:
+        """A slab has failed, though the tolerance allows steps `gain` times as long as the last."""
+        has_stalled = self.iterative and self._ksp.reason < 0 and self._assembly is None
+        if has_stalled and self.may_factorise and factors_pay(self.slab.system, self.slab.k, gain):
+            self._turn_to_factors(self._progress.complaint(self._ksp))
 
     def uncancelled(self, sizes: Array) -> Array:
         """The size of each group's response, if groups had these sizes all over the mesh."""

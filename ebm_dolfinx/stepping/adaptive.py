@@ -154,6 +154,8 @@ class AdaptiveSteps:
                     controller.rejections = 0
                     raise
                 advance, reason = None, failure.reason
+                if 0 < controller.last_error <= 1:
+                    trial.solver.linear.reconsider(controller.headroom)
                 controller.reject_unsolved(t_end - t)
             if advance is not None:
                 motion = advance.tau * trial.slab.layout.weighted_peak(advance.x[0], error.weights)

@@ -141,6 +141,11 @@ class Controller:
         """Whether this error would let the step grow as fast as it may."""
         return bool(error * _RUNG ** (_MOST_UP * self.order) < _AIM)
 
+    @property
+    def headroom(self) -> float:
+        """The factor by which the last error would let the step grow, if there were no limit."""
+        return float((_AIM / max(self.last_error, TINY)) ** (1 / self.order))
+
     def may_shorten(self, tau: float) -> bool:
         """Whether a slab that is hard to solve should rather be rejected."""
         return self.rejections < 2 and tau > 2 * self.min_step
