@@ -172,7 +172,7 @@ class _Audit:
     def _refine(self) -> None:
         projection = self._projection
         while projection.can_rise and not self._is_closed():
-            error = projection.error(self._booked.x)
+            error = self._error_of_the_rule
             if not self._explains(error):
                 return
             # No rule removes what the iteration has left, which must not pass for a kink.
@@ -215,7 +215,7 @@ class _Audit:
             # The next slabs need not look for its cause again.
             self._round_off.note(max(self._noise, defect / 2), slab.tau, self._booked.size)
             return
-        if not projection.automatic and self._explains(projection.error(self._booked.x)):
+        if not projection.automatic and self._explains(self._error_of_the_rule):
             cause = f"projection_points={projection.points} is too few. Raise it or leave it out"
         elif self._explains(self._sum(slab.work(slab.operators.j, self._booked.x))):
             cause = "j is not skew on this state. Correct j"
@@ -241,8 +241,10 @@ class _Audit:
 
     def _has_a_kink(self) -> bool:
         """At a kink any two rules may happen to err alike, but not three."""
-        counts = 0, MAX_POINTS // 2, MAX_POINTS - 1
-        return any(self._explains(self._projection.error(self._booked.x, n)) for n in counts)
+        others = (
+            self._projection.error(self._booked.x, n) for n in (MAX_POINTS // 2, MAX_POINTS - 1)
+        )
+        return self._explains(self._error_of_the_rule) or any(map(self._explains, others))
 
     def _jumps_in_time(self) -> bool:
         """Whether H, at a fixed state, changes by more than its derivative by t shows."""
@@ -290,12 +292,17 @@ class _Audit:
         self._round_off.note(measured, slab.tau, self._booked.size)
         return measured
 
+    @functools.cached_property
+    def _error_of_the_rule(self) -> float:
+        return self._projection.error(self._booked.x)
+
     def _unsolved(self) -> float:
         return self._sum(self._slab.tau * np.vdot(self._x, self._slab.residual(self._x)))
 
     def _redo(self, guess: Array, care: Care = "to the end") -> None:
-        x = self._solve_again(guess, care)
+        x = self._solved.again(guess, care)
         self._booked = book(self._slab, x, self._energy, self._booked.is_rough)
+        vars(self).pop("_error_of_the_rule", None)
         if care == "verified":
             vars(self).pop("_noise", None)
 

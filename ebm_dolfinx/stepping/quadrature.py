@@ -112,12 +112,12 @@ class Projection:
         As a sum of H's own gradients, they keep the momentum wherever H does.
         """
         slab, rule = self._slab, self._finer()
-        powers = total(slab.layout.comm, _powers(slab, local, rule))
-        weights = rule.weights * powers / (slab.tau * rule.weights @ powers**2)
-        load = np.zeros_like(local)
+        load, work = np.zeros_like(local), 0.0
         for chunk, values in _gradients(slab, local, rule):
-            load += (rule.value[chunk].T * weights[chunk]) @ values
-        return load
+            powers = total(slab.layout.comm, ((rule.value[chunk] @ local) * values).sum(axis=1))
+            load += (rule.value[chunk].T * (rule.weights[chunk] * powers)) @ values
+            work += slab.tau * float(rule.weights[chunk] @ powers**2)
+        return load / work
 
     def _finer(self, points: int = 0) -> tables.Rule:
         """With nodes at the ends, where a kink may hide from every Gauss point."""
