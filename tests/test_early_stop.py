@@ -248,3 +248,28 @@ def test_stuck_iteration_is_not_repeated_with_the_same_factors(monkeypatch):
     stats = ebm.solve(pfhub.build(24)[0], [0, 200], rtol=0.1, damping=0).stats
     assert stats["rejected_steps"] > 0
     assert len(set(places)) == len(places)
+
+
+@pytest.mark.parallel
+def test_kink_is_closed_without_solving_to_the_last_digit():
+    """A mixture whose phases a penalty holds near -1 and 1, on a mesh too large to take whole."""
+
+    def run(rtol):
+        c = function(square(24), name="c", values=lambda x: 0.1 + 0.8 * np.cos(2 * np.pi * x[0]))
+        w, wall = fem.Function(c.function_space, name="w"), ufl.max_value(abs(c) - 1, 0)
+        model = ebm.Model(
+            z1=c,
+            z3=w,
+            energy=(2e-3 * inner(grad(c), grad(c)) + (1 - c**2) / 2 + 50 * wall**2) * dx,
+            j=lambda e, phi: (e[w] * phi[c] - e[c] * phi[w]) * dx,
+            r=lambda e, phi: inner(grad(e[w]), grad(phi[w])) * dx,
+        )
+        return ebm.solve(model, [0, 0.02], rtol=rtol, observe={"mass": c * dx}), c
+
+    (solution, c), (_, expected) = run(1e-2), run(1e-5)
+    assert peak(c.x.array) > 1
+    assert peak(c.x.array - expected.x.array) < 1e-2
+    assert relative_defect(solution) < 1e-12
+    assert solution.observed["mass"] == pytest.approx(0.1, rel=1e-13)
+    stats = solution.stats
+    assert stats["iterations"] < 10 * (stats["steps"] + stats["rejected_steps"])

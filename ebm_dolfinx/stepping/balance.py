@@ -20,6 +20,7 @@ import numpy as np
 
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
+from ebm_dolfinx.nonlinear.closure import closing_length
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -42,11 +43,25 @@ _EXPLAINED = 0.25
 _MISLAID = 0.02
 #: The secant method on a kink's correction is done within this many solves, or never.
 _MOST_SECANTS = 12
+#: A slab may lie so many times their distance beyond two others, and their errors hardly grow.
+_REACH = 2.0
 
 #: To the error that the slab was allowed, to round-off, or that with a new Jacobian.
 Care = Literal["as before", "to the end", "verified"]
-#: Solves the slab again from a guess.
-Resolve = Callable[[Array, Care], Array]
+
+
+class Solved(NamedTuple):
+    """How a slab was solved.
+
+    Attributes:
+        again: Solves it again from a guess.
+        by_users_rule: Whether that has stopped the iteration.
+        has_tolerance: Whether any x near its solution will do, if that meets its linear equations.
+    """
+
+    again: Callable[[Array, Care], Array]
+    by_users_rule: bool
+    has_tolerance: Callable[[], bool]
 
 
 class Booked(NamedTuple):
@@ -110,15 +125,11 @@ class Auditor:
         """The state or the model has changed."""
         self.round_off.measured = 0.0
 
-    def settle(self, first: Booked, energy: float, solve_again: Resolve, is_users: bool) -> Booked:
-        """The slab as it goes to the user, given H at its start. `SlabFailure` if it must not.
-
-        Args:
-            is_users: Whether the user's own rule has stopped the iteration.
-        """
+    def settle(self, first: Booked, energy: float, solved: Solved) -> Booked:
+        """The slab as it goes to the user, given H at its start. `SlabFailure` if it must not."""
         points = self.projection.points
         try:
-            booked = _Audit(self, self._slab, first, energy, solve_again, is_users).result()
+            booked = _Audit(self, self._slab, first, energy, solved).result()
         except SlabFailure:
             self.projection.use(points)
             raise
@@ -131,19 +142,10 @@ class Auditor:
 class _Audit:
     """Of one slab."""
 
-    def __init__(
-        self,
-        auditor: Auditor,
-        slab: Slab,
-        booked: Booked,
-        energy: float,
-        solve_again: Resolve,
-        is_users: bool,
-    ):
-        self._slab, self._energy, self._is_users = slab, energy, is_users
+    def __init__(self, auditor: Auditor, slab: Slab, booked: Booked, energy: float, solved: Solved):
+        self._slab, self._energy, self._solved = slab, energy, solved
         self._projection, self._round_off = auditor.projection, auditor.round_off
-        self._faults, self._solve_again = auditor.faults, solve_again
-        self._booked = booked
+        self._faults, self._booked = auditor.faults, booked
 
     def result(self) -> Booked:
         for remedy in (self._reenter, self._verify, self._refine, self._reweight, self._report):
@@ -162,7 +164,7 @@ class _Audit:
             raise SlabFailure("it ends outside the domain of H, where H is NaN or infinite")
 
     def _verify(self) -> None:
-        if not self._is_users and self._explains(self._unsolved()):
+        if not self._solved.by_users_rule and self._explains(self._unsolved()):
             self._redo(self._x, "verified")
             # A decay may end in the digits that a term loses, which are those of the run's past.
             level = _UNSOLVED * self._booked.size + EPSILON * self._round_off.largest_flow
@@ -195,17 +197,38 @@ class _Audit:
         if self._is_above(limit):
             raise SlabFailure("it is too long for a kink of H", at_kink=True)
         load, amount, slope = projection.kink_load(self._booked.x), 0.0, -1.0
+        has_tolerance, response = self._solved.has_tolerance(), np.zeros_like(self._x)
         for _ in range(_MOST_SECANTS):
-            change, before = -self._booked.defect / slope, self._booked.defect
+            change, before, x = -self._booked.defect / slope, self._booked.defect, self._x
             slab.add_load(change * load)
-            self._redo(self._x)
+            self._redo(x + change * response, "as before" if has_tolerance else "to the end")
+            if has_tolerance and self._closes_between(x, before):
+                return
             amount, slope = amount + change, (self._booked.defect - before) / change
+            response = (self._x - x) / change
             has_stalled = self._is_above(abs(before) / 2)
             if self._is_closed() or (has_stalled and not self._is_reported()):
                 return
             if not (slope and math.isfinite(slope) and abs(amount) <= limit / _MISLAID):
                 break
         raise SlabFailure("its balance cannot be closed at a kink of H", at_kink=True)
+
+    def _closes_between(self, earlier: Array, defect: float) -> bool:
+        """On the line from an earlier x with this defect lie the slabs of other amounts, nearly."""
+        move, tried = self._x - earlier, {1.0: self._booked}
+
+        def defect_at(length: float) -> float:
+            tried[length] = book(self._slab, earlier + length * move, self._energy, is_rough=True)
+            return tried[length].defect
+
+        ends = defect, self._booked.defect
+        length = closing_length(
+            defect_at, *ends, self._allowed / NOISE_MARGIN, _REACH, may_trust=False
+        )
+        if length is None or abs(tried[length].defect) > self._allowed:
+            return False
+        self._booked = tried[length]
+        return True
 
     def _report(self) -> None:
         slab, projection, defect = self._slab, self._projection, abs(self._booked.defect)

@@ -18,7 +18,7 @@ from ebm_dolfinx.slab.bounded import BoundedSlab
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import DegreeTooHigh, SlabFailure
 from ebm_dolfinx.stepping import start
-from ebm_dolfinx.stepping.balance import Auditor, Booked, Care, book
+from ebm_dolfinx.stepping.balance import Auditor, Booked, Care, Solved, book
 from ebm_dolfinx.stepping.clock import shared_step
 from ebm_dolfinx.stepping.follower import Advance
 from ebm_dolfinx.stepping.invariants import Invariants
@@ -153,12 +153,12 @@ class Trial:
 
     def book(self, x: Array) -> Advance:
         """The slab that was solved last, with its ledger entry. Or `SlabFailure`."""
-        is_users = self.solver.snes.stops_by_users_rule
+        how = Solved(self._solve_again, self.solver.snes.stops_by_users_rule, self._has_tolerance)
         slab = self.slab
         first, self._closed = self._closed, None
         if first is None or anywhere(slab.layout.comm, (first.x[:, : x.shape[1]] != x).any()):
             first = book(slab, x, self.energy)
-        booked = solved = self.auditor.settle(first, self.energy, self._solve_again, is_users)
+        booked = solved = self.auditor.settle(first, self.energy, how)
         if self.invariants is not None:
             allowance = self.auditor.round_off.allowance(booked, slab.tau)
             booked = self.invariants.kept(booked, self.energy, allowance, self.t == self.origin)
@@ -233,6 +233,11 @@ class Trial:
         allowed, verifies = self._allowed if care == "as before" else None, care == "verified"
         attempt = Attempt([x, self._at_rest], allowed, self._balance, True, verifies)
         return self.solver.solve(attempt)
+
+    def _has_tolerance(self) -> bool:
+        if self._allowed is None or self.slab.system.bounds:
+            return False
+        return self.slab.may_stop_early(meets_motion=True)
 
     def _balance(self) -> tuple[float, Ledger | None]:
         """What rounding the state does to H, over epsilon, which no constant in H changes."""
