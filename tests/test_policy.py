@@ -316,3 +316,14 @@ def test_transient_at_the_start_takes_few_tries_and_leaves_the_steps_bold():
 
     (plain, timid), (fewer, bold) = tries(None), tries(0.9)
     assert fewer < plain and timid < 2 < 4 < bold
+
+
+def test_headroom_is_limited_by_the_error_the_next_time_and_the_longest_step():
+    controller = Controller(order=5, proposal=1.0)
+    assert controller.headroom(1000.0) == 0
+    controller.judge(1.0, 0.5e-5, price=0.0)
+    controller.reject_unsolved(2.0)
+    assert controller.headroom(1000.0) == pytest.approx(10)
+    assert controller.headroom(4.0) == pytest.approx(4)
+    controller.max_step = 3.0
+    assert controller.headroom(1000.0) == pytest.approx(3)

@@ -310,9 +310,10 @@ class LinearSolver:
         return -solution
 
     def reconsider(self, gain: float) -> None:
-        """A slab has failed, though the tolerance allows steps `gain` times as long as the last."""
+        """A slab has failed, and steps could be `gain` times as long if none did."""
         has_stalled = self.iterative and self._ksp.reason < 0 and self._assembly is None
-        if has_stalled and self.may_factorise and factors_pay(self.slab.system, self.slab.k, gain):
+        may_gain = has_stalled and self.may_factorise and gain > 1
+        if may_gain and factors_pay(self.slab.system, self.slab.k, gain):
             self._turn_to_factors(self._progress.complaint(self._ksp))
 
     def uncancelled(self, sizes: Array) -> Array:

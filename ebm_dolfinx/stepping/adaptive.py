@@ -154,9 +154,8 @@ class AdaptiveSteps:
                     controller.rejections = 0
                     raise
                 advance, reason = None, failure.reason
-                if 0 < controller.last_error <= 1:
-                    trial.solver.linear.reconsider(controller.headroom)
                 controller.reject_unsolved(t_end - t)
+                trial.solver.linear.reconsider(controller.headroom(end - t))
             if advance is not None:
                 motion = advance.tau * trial.slab.layout.weighted_peak(advance.x[0], error.weights)
                 self._pace.note(advance.tau, t - trial.origin, end - t, motion, rejections, hard)

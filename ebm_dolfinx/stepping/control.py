@@ -141,10 +141,12 @@ class Controller:
         """Whether this error would let the step grow as fast as it may."""
         return bool(error * _RUNG ** (_MOST_UP * self.order) < _AIM)
 
-    @property
-    def headroom(self) -> float:
-        """The factor by which the last error would let the step grow, if there were no limit."""
-        return float((_AIM / max(self.last_error, TINY)) ** (1 / self.order))
+    def headroom(self, span: float) -> float:
+        """How many times longer the next step could be, were it not hard to solve; 0 if unknown."""
+        if not 0 < self.last_error <= 1:
+            return 0.0
+        by_error = float((_AIM / self.last_error) ** (1 / self.order))
+        return min(by_error, min(span, self.max_step) / self.step_within(span))
 
     def may_shorten(self, tau: float) -> bool:
         """Whether a slab that is hard to solve should rather be rejected."""
