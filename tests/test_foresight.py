@@ -7,11 +7,12 @@ import pytest
 import scipy.linalg
 import scipy.special
 import ufl
-from dolfinx import fem
-from helpers import boundary, function, peak, square
+from dolfinx import fem, mesh
+from helpers import WORLD, boundary, function, peak, square
 from ufl import curl, dot, dx, grad, inner
 
 import ebm_dolfinx as ebm
+from ebm_dolfinx.stepping import foresight
 
 WIDTH = 0.1
 
@@ -188,6 +189,46 @@ def binding(unit, is_linear):
 
     energy = (a**2 + b**2 + (bound / unit) ** 2) / 2 * dx
     return ebm.Model(z2=[a, b, bound], energy=energy, r=r), bound
+
+
+def test_field_far_from_an_inflow_takes_few_steps_if_all_start_from_zero():
+    def run(**options):
+        domain = square(32)
+        c, bound = function(domain, name="c"), function(domain, name="bound")
+        x = ufl.SpatialCoordinate(domain)[0]
+        inlet, rate = ufl.conditional(x < 1e-9, 1.0, 0.0), ufl.conditional(x > 0.8, 10.0, 0.0)
+
+        def r(e, phi):
+            binding = rate * (e[c] - e[bound]) * (phi[c] - phi[bound])
+            return (binding + 0.1 * inner(grad(e[c]), grad(phi[c]))) * dx
+
+        ports = {"inflow": ebm.Port(lambda a, phi: a * inlet * phi[c] * ufl.ds, 1.0)}
+        model = ebm.Model(z2=[c, bound], energy=(c**2 + bound**2) / 2 * dx, r=r, ports=ports)
+        return ebm.solve(model, [0, 3], **options).stats, bound.x.array
+
+    (stats, found), (_, expected) = run(rtol=1e-3, iterative=True), run(rtol=1e-7, atol=1e-9)
+    assert peak(found - expected) < 1e-3 * peak(expected)
+    assert stats["steps"] + stats["rejected_steps"] < 50
+
+
+def test_field_of_a_very_stiff_model_is_not_taken_for_a_tail(monkeypatch):
+    line, looks = mesh.create_unit_interval(WORLD, 2000), []
+    monkeypatch.setattr(
+        foresight.Foresight, "_look_along", lambda *arguments: looks.append(arguments)
+    )
+    u, v = function(line, ("P", 2)), function(line, ("P", 2), "v")
+    model = ebm.Model(
+        z1=[u, v],
+        energy=(1e6 * u.dx(0) ** 2 + v**2) / 2 * dx,
+        j=lambda e, phi: (e[u] * phi[v] - e[v] * phi[u]) * dx,
+        r=lambda e, phi: 1e5 * e[u].dx(0) * phi[u].dx(0) * dx,
+        ports={"load": ebm.Port(lambda a, phi: a * phi[u] * dx, lambda t: t**2)},
+        bcs={u: ebm.Dirichlet(0.0, boundary(line))},
+    )
+    monkeypatch.setattr(foresight, "_DISTANT", 1e-4)
+    ebm.solve(model, [0, 100], rtol=1e-4)
+    assert peak(u.x.array) == pytest.approx(1e4 / 8e6, rel=1e-2)
+    assert not looks
 
 
 @pytest.mark.parallel

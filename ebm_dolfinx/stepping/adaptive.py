@@ -213,6 +213,8 @@ class AdaptiveSteps:
         x, attempt = trial.solve(
             t_end, allowed, self._spacing, controller.may_shorten(tau), shuns_newton
         )
+        if self.foresight.looks_beyond(x, self.duration):
+            return self._attempt(t_end, is_leap)
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
             error = self._error(x, attempt)
             error = self._with_waves(error) if is_leap else error
@@ -233,7 +235,6 @@ class AdaptiveSteps:
         if controller.judge(slab.tau, size, price, is_guide):
             tolerance.accept(error.by_entry, error.cause)
             self._ringing.accept()
-            self.foresight.note(x)
             if self._events is not None:
                 self._events.accept()
         else:

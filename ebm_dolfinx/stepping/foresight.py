@@ -19,8 +19,8 @@ from ebm_dolfinx.stepping.trial import Trial
 
 #: A field that outgrows this power of the time is in a tail. A smooth start has a lower one.
 _STEEP = 8
-#: So is one that gets less than this share of what the others' motion would give it, were that
-#: near. A front's tail on a mesh is not steep at first, since a mass matrix spreads it at once.
+#: So is one that gets less than this share of what the motion elsewhere would give it, were
+#: that near. On a mesh such a tail is not steep at first, since a mass matrix spreads it at once.
 _DISTANT = math.sqrt(EPSILON)
 #: Growth is measured whenever the time since the start has grown by this factor.
 _WINDOW = math.sqrt(2)
@@ -40,7 +40,7 @@ class Foresight:
 
     def __init__(self, trial: Trial, tolerance: Tolerance):
         self._trial, self._tolerance = trial, tolerance
-        self._is_at_zero, self.marks = False, list[float]()
+        self._is_at_zero, self._is_unseen, self.marks = False, False, list[float]()
 
     def begin(self, owned: Array) -> None:
         """Take in the start of a run that is to go on to its end."""
@@ -52,21 +52,25 @@ class Foresight:
         # A field that starts small may be the seed of an instability, whose errors grow with it.
         is_watched = slab.layout.differential_groups & (sizes == 0) & ~has_atol
         self.marks = [0.0, *np.where(is_watched, 0.0, math.inf).tolist()] * bool(is_watched.any())
+        self._is_unseen = bool(self.marks)
         # The fit of Dirichlet data is judged in z3 and the efforts too.
         moves = slab.constraints is not None and not slab.constraints.steady
         self._is_at_zero = not sizes.any() and bool(self.marks or (moves and not has_atol.all()))
 
-    def note(self, x: Array) -> None:
-        """Take in an accepted slab. The first tells which fields lie far ahead of a front."""
-        if not self.marks or self.marks[0]:
-            return
-        trial, layout, before = self._trial, self._trial.slab.layout, np.array(self.marks[1:])
+    def looks_beyond(self, x: Array, duration: float) -> bool:
+        """If the run's first solve shows a field far ahead of a front. True if it has looked."""
+        if not self._is_unseen:
+            return False
+        solver, layout, self._is_unseen = self._trial.solver, self._trial.slab.layout, False
         rates = layout.peaks(x)[0] * layout.differential_groups
-        with trial.solver.snes.user_options():
-            near = trial.solver.linear.uncancelled(rates * np.isinf(before))
-        # From next to nothing any growth is steep.
-        before[(before == 0) & (rates > 0) & (rates < _DISTANT * near)] = TINY
-        self.marks = [(trial.slab.t_end - trial.origin) / 2, *before.tolist()]
+        with solver.snes.user_options():
+            shares = rates / np.maximum(solver.linear.uncancelled(rates), rates + TINY)
+        # Stiffness lowers all shares alike.
+        is_distant = (shares > 0) & (shares < _DISTANT * shares.max())
+        is_distant &= (np.array(self.marks[1:]) == 0) & (self._tolerance.later == 0)
+        if is_distant.any():
+            self._look_along(is_distant, duration)
+        return bool(is_distant.any())
 
     def look(self, duration: float) -> None:
         """Before a slab, if that is due."""
