@@ -25,7 +25,7 @@ class Allowed(NamedTuple):
     Attributes:
         weights: 1 over that in each owned unknown.
         share: This share of a field's own x is always allowed, since the field may have no past.
-        coming: The size that each group is known to reach, if some lie in a tail.
+        coming: For each group that is foreseen to grow far beyond its past, a size; else 0.
     """
 
     weights: Array

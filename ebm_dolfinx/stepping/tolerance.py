@@ -1,5 +1,6 @@
 """The error that an adaptive step may leave in each unknown."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -132,10 +133,10 @@ class Tolerance:
     def for_iteration(self, tau: float, fraction: float) -> Allowed:
         """The error that the solver may leave in x."""
         layout, history, coming = self._layout, self._history, None
-        if any(self.later.tolist()):
-            history = np.maximum(history, _CREDIT * self.later)
+        if any(map(operator.gt, self.foreseen.tolist(), history.tolist())):
+            history = np.maximum(history, self.foreseen * ~self.has_atol)
             # If all fields are in a tail, the balance is that of the tail, and needs its digits.
-            if (self._history > _CREDIT * self.later)[layout.differential_groups].any():
+            if (self._history > self.foreseen)[layout.differential_groups].any():
                 coming = history * (history > self._history)
         by_group, allowed = self._allowed(self._sizes, self._start, self._equivalent)
         allowed, is_rate = self.tightened(allowed, fraction), layout.differential_groups
