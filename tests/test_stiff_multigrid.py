@@ -88,3 +88,20 @@ def test_factors_take_over_only_if_they_pay(monkeypatch):
     assert not capacity.factors_pay(system, 3, gain=1e-9)
     monkeypatch.setattr(capacity, "memory", lambda: 1e3)
     assert not capacity.factors_pay(system, 3, gain=2.0)
+
+
+def test_cycle_that_overflows_is_upwinded_too():
+    """On several ranks the largest of what has overflown is infinite, not NaN."""
+
+    def run(iterative):
+        u = function(square(36), values=lambda x: np.cos(np.pi * x[0]))
+        model = ebm.Model(
+            z1=u,
+            energy=inner(grad(u), grad(u)) / 2 * dx,
+            j=lambda e, phi: (e[u].dx(0) * phi[u] - phi[u].dx(0) * e[u]) * dx,
+            r=lambda e, phi: e[u] * phi[u] * dx,
+        )
+        ebm.solve(model, [0, 1e-3], degree=1, iterative=iterative)
+        return u.x.array
+
+    assert peak(run(True) - run(False)) < 1e-10

@@ -202,7 +202,7 @@ class Cycles:
         for _ in range(_TRIALS):
             last, error = error, error - cycle(product(error))
         before, after = largest(self._comm, np.abs([last, error]).max(axis=1, initial=0.0))
-        return not after <= _LEAST_GAIN * before
+        return not after < _LEAST_GAIN * before
 
     def _upwinded(self, mat: PETSc.Mat, first: int) -> PETSc.Mat:
         """With the least diffusion that keeps the skew part from turning a coupling positive."""
