@@ -183,7 +183,7 @@ def test_tolerance_below_the_rounding_of_a_late_clock():
 
 @pytest.mark.parametrize("start", np.linspace(1, 2, 14))
 def test_decay_into_the_round_off_within_a_term(start):
-    """exp(x / 1000) - 1 loses three digits more than the solver can know of."""
+    """exp(x / 1000) - 1 loses three digits more than the solver can measure."""
     energy = {"energy": lambda x: 1e3 * np.sum(1e3 * np.expm1(x / 1e3) - x)}
     model = ebm.MatrixModel(z2=start, r=1, gradient=lambda x: 1e3 * (np.exp(x / 1e3) - 1), **energy)
     ebm.solve(model, np.arange(30.0))

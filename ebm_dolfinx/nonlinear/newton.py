@@ -61,6 +61,8 @@ def newton(
         if move is None:
             if norm.is_round_off(x, step) and norm.confirms(x, residuals):
                 return x + step.vector / 2
+            if norm.is_lost_in_a_term(step):
+                return step.moved
             move = _power_search(equations, norm, Iterate(x, residual), step.vector)
             move = move or _backtrack(equations, norm, x, step, sizes, 0.5, _SHORTEST)
             # The search has measured the distance to a root, which no Jacobian can fake.

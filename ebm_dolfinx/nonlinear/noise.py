@@ -8,6 +8,10 @@ from ebm_dolfinx._types import Array, Indices
 _STALE = 4.0
 
 
+def are_near(sizes: Array, others: Array) -> bool:
+    return bool((np.maximum(sizes, others) <= _STALE * np.minimum(sizes, others)).all())
+
+
 class KeptNoise:
     """How far round-off moved each group of x. A slab that stops early needs that only roughly."""
 
@@ -33,5 +37,4 @@ class KeptNoise:
         if not (len(self._sample) and state.any()):
             return None
         sizes = np.append(state[self._differential], tau)
-        is_near = np.maximum(sizes, self._sizes) <= _STALE * np.minimum(sizes, self._sizes)
-        return self._sample if is_near.all() else None
+        return self._sample if are_near(sizes, self._sizes) else None

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebm_dolfinx._compiled.vectors import greatest, inner
+from ebm_dolfinx._compiled.vectors import greatest, inner, is_finite
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.convergence import Scales, is_falling
+from ebm_dolfinx.nonlinear.lost_digits import LostDigits
 from ebm_dolfinx.slab.equations import Slab
 
 
@@ -62,6 +63,7 @@ class Norm:
 
     slab: Slab
     linear: LinearSolver
+    lost_digits: LostDigits
     scales: Scales
     allowed: Array | None
     residual_noise: Array
@@ -128,6 +130,21 @@ class Norm:
     def is_round_off(self, x: Array, correction: Correction) -> bool:
         self.sample_noise(x)
         return self.scales.is_round_off(correction.peaks, correction.sizes)
+
+    def is_lost_in_a_term(self, correction: Correction) -> bool:
+        """Whether digits that a term loses explain a correction, and the residual after it."""
+        slab, x, peaks = self.slab, correction.moved, self.slab.layout.peaks
+        if not is_finite(correction.sizes) or (lost := self.lost_digits.sample(x)) is None:
+            return False
+        noise = peaks(lost.response)[0] + self.sample_noise(x)
+        if not self.scales.is_within(correction.peaks, correction.sizes, noise):
+            return False
+        # At a wild iterate the round-off is huge too, but the residual is far beyond it.
+        residual = slab.residual(x)
+        change = slab.residual(x + lost.response) - residual
+        left, spread, *noises = peaks(residual, change, lost.residual, self._round_off(x))
+        # Corrections are inexact, so their noise spreads to the equations that lose nothing.
+        return bool((left <= NOISE_MARGIN * (sum(noises) + spread * ~lost.groups)).all())
 
     def _round_off(self, x: Array, seed: int = 0) -> Array:
         assert self.linear.jacobian is not None

@@ -14,9 +14,10 @@ from ebm_dolfinx.nonlinear.anderson import Anderson
 from ebm_dolfinx.nonlinear.chord import Outcome, chord
 from ebm_dolfinx.nonlinear.convergence import TOLERANCE, Goal, Ledger, Scales
 from ebm_dolfinx.nonlinear.lean import lean_chord
+from ebm_dolfinx.nonlinear.lost_digits import LostDigits, Sample
 from ebm_dolfinx.nonlinear.newton import newton
 from ebm_dolfinx.nonlinear.noise import KeptNoise
-from ebm_dolfinx.nonlinear.norm import Allowed, Iterate, Norm
+from ebm_dolfinx.nonlinear.norm import Allowed, Correction, Iterate, Norm
 from ebm_dolfinx.nonlinear.renewal import Renewal
 from ebm_dolfinx.nonlinear.snes import Snes
 from ebm_dolfinx.slab.equations import Slab
@@ -91,6 +92,7 @@ class SlabSolver:
         self._anderson = Anderson(layout.comm, slab.k * layout.size)
         _keep_freed_memory(slab.k * layout.local_size)
         self._renewal, self._noise = Renewal(), KeptNoise(layout.differential_groups)
+        self._lost_digits = LostDigits(slab, self.linear)
         self._is_noisy = self._was_limited_by_noise = self._one_solve_is_enough = False
 
     def note_start(self, sizes: Array) -> None:
@@ -158,7 +160,14 @@ class SlabSolver:
             # An entry on its own needs more samples than the peak of a field does.
             seeds = range(math.ceil(NOISE_MARGIN / self.slab.k) if is_separate.any() else 1)
             own = np.array([norm.response_to_noise(x, seed) for seed in seeds]).max(axis=0)
+            if (lost := self._lost_digits.sample(x)) is not None:
+                own += np.abs(lost.response).max(axis=0)
         return np.where(is_separate[layout.group], own, layout.peaks(own)[0][layout.group])
+
+    def lost_digits(self, x: Array) -> Sample | None:
+        """The round-off within the terms, at the x that was just found."""
+        with self.snes.user_options():
+            return self._lost_digits.sample(x)
 
     @property
     def is_direct(self) -> bool:
@@ -205,6 +214,9 @@ class SlabSolver:
                 # Corrections that have stalled may still add up to several times the last.
                 attempt.left = NOISE_MARGIN * found.last.vector if found.fell_short else None
                 return found.best.x
+            if not found.is_solved and self._has_met_lost_digits(norm, fresh, found.last):
+                attempt.is_noisy = True
+                return found.last.moved
             is_stuck = found.best.x is start.x
             is_costly = attempt.may_give_up and not linear.factors_are_cheap
             if fresh and is_costly and not found.is_solved and (renewals or is_stuck):
@@ -243,6 +255,11 @@ class SlabSolver:
         cheap = self.linear.factors_are_cheap
         return convergence.CHEAP_FACTORS if cheap else convergence.COSTLY_FACTORS
 
+    def _has_met_lost_digits(self, norm: Norm, fresh: bool, last: Correction) -> bool:
+        """Large corrections that stall are first blamed on old factors, since asking costs."""
+        is_small = norm.scales.is_sane_noise(last.peaks, last.sizes)
+        return (fresh or is_small) and norm.is_lost_in_a_term(last)
+
     def _was_far_off(self, norm: Norm, start: Iterate, fresh: bool, found: Outcome) -> bool:
         """Whether the result was judged by a Jacobian or a noise from an iterate far from it."""
         if norm.scales.noise is None and (self.slab.is_linear or not fresh):
@@ -256,7 +273,8 @@ class SlabSolver:
         weights, share, coming = allowed or (None, 0.0, None)
         if coming is not None and stops_early:
             scales.floor += np.where(differential, coming / slab.time_scale, coming)
-        return Norm(slab, self.linear, scales, weights, self._residual_noise, share * stops_early)
+        parts = slab, self.linear, self._lost_digits, scales
+        return Norm(*parts, weights, self._residual_noise, share * stops_early)
 
     def _first_iterate(self, guesses: Sequence[Array]) -> Iterate:
         for x in guesses:

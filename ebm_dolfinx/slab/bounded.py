@@ -120,8 +120,8 @@ class BoundedSlab(Slab):
     def loads(self, rule: tables.Rule, weights: Array) -> Array:
         return self._free(super().loads(rule, weights))
 
-    def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0) -> Array:
-        return self._free(super().round_off(x, jacobian, seed))
+    def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0, loads: bool = True) -> Array:
+        return self._free(super().round_off(x, jacobian, seed, loads))
 
     def reactions(self, local: Array) -> Array:
         """Their owned moments."""

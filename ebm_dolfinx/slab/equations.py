@@ -252,17 +252,19 @@ class Slab:
                 found.share(self.affine.by_effort, self.affine.by_state)
             return found
 
-    def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0) -> Array:
+    def round_off(self, x: Array, jacobian: Jacobian, seed: int = 0, loads: bool = True) -> Array:
         """A random sample of the round-off in the residual.
 
         A product with a matrix errs by a share of its terms' sizes. A kernel errs as if its
-        arguments were rounded, which a stiff term itself then undoes.
+        arguments were rounded, which a stiff term itself then undoes. Without `loads`, the sample
+        vanishes with the state.
         """
         layout, rng = self.layout, np.random.default_rng([seed, self.layout.comm.rank])
         effort = np.abs(layout.with_ghosts(x)).max(axis=0)
         state = np.abs(self.start) + self.tau * effort
         sizes = magnitudes(self.affine.by_state, state) + magnitudes(self.affine.by_effort, effort)
-        sizes += np.abs(self._load) + sum(np.abs(m).max(axis=0) for m in self.forcing.values())
+        if loads:
+            sizes += np.abs(self._load) + sum(np.abs(m).max(axis=0) for m in self.forcing.values())
         noise = rng.standard_normal((self.k, layout.local_size)) * sizes
         noise = layout.summed(noise)
         if self.conservation:

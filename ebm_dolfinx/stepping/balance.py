@@ -5,6 +5,7 @@ Beyond round-off a defect has these causes, which are tried in turn:
 | cause | test | remedy |
 |---|---|---|
 | the end is outside the domain of H | H is not finite | more points, nearer the end |
+| a term loses digits | the work of its measured round-off | none |
 | the slab is not solved | the residual's own work | a new Jacobian |
 | too few points for the gradient | a finer rule's work | more points |
 | a kink of H, or a jump in t | no rule is fine enough | reweight the gradient |
@@ -21,6 +22,7 @@ import numpy as np
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.nonlinear.closure import closing_length
+from ebm_dolfinx.nonlinear.lost_digits import Sample
 from ebm_dolfinx.slab import tables
 from ebm_dolfinx.slab.equations import Slab
 from ebm_dolfinx.slab.failure import SlabFailure
@@ -32,8 +34,8 @@ from ebm_dolfinx.system.protocol import DAMPING
 
 #: Flows hold the error of the solve too, so they count this much more than H in the round-off.
 _FLOW_WEIGHT = 20
-#: A term may lose digits within itself, which no sample shows. So a defect without a cause is
-#: reported only above these fractions of the run's largest flow, and of H.
+#: Most terms lose a few digits within themselves. So a defect that has no remedy is reported only
+#: above these fractions of the run's largest flow, and of H.
 _REPORTED_FLOW, _REPORTED_SIZE = 1e-10, 1e-12
 #: A slab whose residual causes a defect of this fraction of H and the flows is no solution at all.
 _UNSOLVED = 1e-5
@@ -46,6 +48,11 @@ _MOST_SECANTS = 12
 #: A slab may lie so many times their distance beyond two others, and their errors hardly grow.
 _REACH = 2.0
 
+_LOSES_DIGITS = (
+    "H is not continuous or does not match its gradient, or a term loses digits, as F^T F - I does "
+    "at a small strain. Rewrite it"
+)
+
 #: To the error that the slab was allowed, to round-off, or that with a new Jacobian.
 Care = Literal["as before", "to the end", "verified"]
 
@@ -57,11 +64,13 @@ class Solved(NamedTuple):
         again: Solves it again from a guess.
         by_users_rule: Whether that has stopped the iteration.
         has_tolerance: Whether any x near its solution will do, if that meets its linear equations.
+        lost_digits: Samples the round-off within its terms at an x.
     """
 
     again: Callable[[Array, Care], Array]
     by_users_rule: bool
     has_tolerance: Callable[[], bool]
+    lost_digits: Callable[[Array], Sample | None]
 
 
 class Booked(NamedTuple):
@@ -97,10 +106,11 @@ class RoundOff:
 
     Attributes:
         measured: That from terms which cancel. It holds until the step or the energy has halved.
+        lost: The size of the last slab's defect, if it had no remedy. Nor has one like it.
     """
 
     def __init__(self) -> None:
-        self.measured = self.largest_flow = self._tau = self._size = 0.0
+        self.measured = self.lost = self.largest_flow = self._tau = self._size = 0.0
 
     def note(self, measured: float, tau: float, size: float) -> None:
         self.measured, self._tau, self._size = measured, tau, size
@@ -123,7 +133,7 @@ class Auditor:
 
     def forget_round_off(self) -> None:
         """The state or the model has changed."""
-        self.round_off.measured = 0.0
+        self.round_off.measured = self.round_off.lost = 0.0
 
     def settle(self, first: Booked, energy: float, solved: Solved) -> Booked:
         """The slab as it goes to the user, given H at its start. `SlabFailure` if it must not."""
@@ -148,8 +158,13 @@ class _Audit:
         self._faults, self._booked = auditor.faults, booked
 
     def result(self) -> Booked:
-        for remedy in (self._reenter, self._verify, self._refine, self._reweight, self._report):
-            if self._is_closed():
+        known, self._round_off.lost = self._round_off.lost, 0.0
+        is_alike = known / NOISE_MARGIN**2 < abs(self._booked.defect) < NOISE_MARGIN * known
+        if is_alike and self._is_above(self._allowed):
+            self._blame_lost_digits(known)
+        remedies = self._reenter, self._sample_terms, self._verify, self._refine, self._reweight
+        for remedy in (*remedies, self._report):
+            if self._round_off.lost or self._is_closed():
                 break
             remedy()
         self._check_signs()
@@ -162,6 +177,17 @@ class _Audit:
             self._redo(self._x / 2)
         if not math.isfinite(self._booked.defect):
             raise SlabFailure("it ends outside the domain of H, where H is NaN or infinite")
+
+    def _sample_terms(self) -> None:
+        if (lost := self._solved.lost_digits(self._x)) is not None:
+            work = math.sqrt(self._sum(np.sum((self._slab.tau * self._x * lost.residual) ** 2)))
+            if not self._is_above(NOISE_MARGIN * work):
+                self._blame_lost_digits(work)
+
+    def _blame_lost_digits(self, level: float) -> None:
+        self._round_off.lost = level
+        if self._is_reported():
+            self._faults.add(Fault(abs(self._booked.defect), self._slab.t, _LOSES_DIGITS))
 
     def _verify(self) -> None:
         if not self._solved.by_users_rule and self._explains(self._unsolved()):
@@ -245,7 +271,8 @@ class _Audit:
         elif self._explains(self._unsolved()):
             cause = "the slab is not solved closely enough. Leave out loose SNES tolerances"
         else:
-            cause = "H is not continuous, does not match its gradient, or loses digits. Rewrite H"
+            self._blame_lost_digits(defect)
+            return
         self._faults.add(Fault(defect, slab.t, cause))
 
     def _check_signs(self) -> None:

@@ -153,8 +153,8 @@ class Trial:
 
     def book(self, x: Array) -> Advance:
         """The slab that was solved last, with its ledger entry. Or `SlabFailure`."""
-        how = Solved(self._solve_again, self.solver.snes.stops_by_users_rule, self._has_tolerance)
-        slab = self.slab
+        slab, is_users = self.slab, self.solver.snes.stops_by_users_rule
+        how = Solved(self._solve_again, is_users, self._has_tolerance, self.solver.lost_digits)
         first, self._closed = self._closed, None
         if first is None or anywhere(slab.layout.comm, (first.x[:, : x.shape[1]] != x).any()):
             first = book(slab, x, self.energy)

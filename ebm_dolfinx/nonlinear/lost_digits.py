@@ -1,0 +1,85 @@
+"""Round-off that arises within a term, as in F^T F - I at a small strain.
+
+`Slab.round_off` infers its sample from the Jacobian, which knows nothing of the 1 in F. This one is
+measured: the residual is evaluated again with all operations rounded down, and then up.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ebm_dolfinx._native import library
+from ebm_dolfinx._types import NOISE_MARGIN, Array, Indices
+from ebm_dolfinx.linear.solver import LinearSolver
+from ebm_dolfinx.nonlinear.noise import are_near
+from ebm_dolfinx.slab.equations import Slab
+
+#: A move by this share of x changes the roundings, but hardly the value of a term.
+_NUDGE = 1 / 64
+#: Samples of round-off at two points differ by more than this share of either.
+_UNLIKE = 0.25
+
+
+class Sample(NamedTuple):
+    """Of the residual's round-off, with how far that moves x, and the groups that lose digits."""
+
+    residual: Array
+    response: Array
+    groups: Indices
+
+
+class LostDigits:
+    """All methods are collective."""
+
+    def __init__(self, slab: Slab, linear: LinearSolver):
+        self._slab, self._linear = slab, linear
+        self._none_at = np.full(len(slab.layout.group_names), np.nan)
+
+    def sample(self, x: Array) -> Sample | None:
+        """None if the terms lose no more than the sizes of their arguments explain."""
+        slab, linear, layout = self._slab, self._linear, self._slab.layout
+        if linear.jacobian is None or not slab.has_nonlinear_terms:
+            return None
+        # The loss is a matter of those sizes, and a hard model would ask at every other slab.
+        states, moves = layout.peaks(slab.start, slab.tau * x)
+        sizes = (states + moves) * layout.differential_groups
+        if are_near(sizes, self._none_at):
+            return None
+        error = _rounding_error(slab, x)
+        found, inferred = layout.peaks(error, slab.round_off(x, linear.jacobian, loads=False))
+        if not (groups := found > NOISE_MARGIN * inferred).any():
+            self._none_at = sizes
+            return None
+        response = linear.solve(error)
+        # A condition on a point's place may tip with the rounding, but does so alike at any x.
+        other = _rounding_error(slab, slab.constrained((1 - _NUDGE) * x + NOISE_MARGIN * response))
+        changes = layout.peaks(other - error)[0]
+        is_random = (changes > _UNLIKE * found)[groups].all() and np.isfinite(changes).all()
+        return Sample(error, response, groups) if is_random else None
+
+
+def _rounding_error(slab: Slab, x: Array) -> Array:
+    """Each direction alone has a bias. It is zero where no C can be built."""
+    # First, so that nothing is built or stored under another rounding.
+    error = slab.residual(x)
+    for is_upward in (False, True):
+        with _directed_rounding(is_upward):
+            directed = slab.residual(x)
+        error = error - directed / 2
+    return error
+
+
+@contextlib.contextmanager
+def _directed_rounding(is_upward: bool) -> Iterator[None]:
+    if (built := library(Path(__file__).with_name("rounding.c"))) is None:
+        yield
+        return
+    usual = built.lib.rounding()
+    try:
+        built.lib.round_as(built.lib.directed(is_upward))
+        yield
+    finally:
+        built.lib.round_as(usual)
