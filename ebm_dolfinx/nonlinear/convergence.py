@@ -148,16 +148,16 @@ class Scales:
     def is_round_off(self, peaks: Array, sizes: Array) -> bool:
         """Whether a correction that has stopped shrinking is as small as it can get."""
         assert self.noise is not None
-        return self.is_within(peaks, sizes, self.noise) and self.is_sane_noise(peaks, sizes)
+        return self.is_within(peaks, sizes, self.noise) and self._is_sane_noise(peaks, sizes)
 
     def is_within(self, peaks: Array, sizes: Array, noise: Array) -> bool:
         return bool((peaks <= TOLERANCE * (sizes + self.floor) + NOISE_MARGIN * noise).all())
 
     def may_be_noise(self, peaks: Array, sizes: Array) -> bool:
         """Whether round-off is worth sampling: as the limit of all fields, or as all of one."""
-        return self.error(peaks, sizes) > _ALL_NOISE or self.is_sane_noise(peaks, sizes)
+        return self.error(peaks, sizes) > _ALL_NOISE or self._is_sane_noise(peaks, sizes)
 
-    def is_sane_noise(self, peaks: Array, sizes: Array) -> bool:
+    def _is_sane_noise(self, peaks: Array, sizes: Array) -> bool:
         whole = sizes + self.floor / _STATE_FRACTION
         sane = (peaks <= _SANE_NOISE * whole)[whole > 2 * TINY / _STATE_FRACTION]
         return bool(sane.any() or not sane.size)

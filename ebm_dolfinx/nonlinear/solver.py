@@ -17,7 +17,7 @@ from ebm_dolfinx.nonlinear.lean import lean_chord
 from ebm_dolfinx.nonlinear.lost_digits import LostDigits, Sample
 from ebm_dolfinx.nonlinear.newton import newton
 from ebm_dolfinx.nonlinear.noise import KeptNoise
-from ebm_dolfinx.nonlinear.norm import Allowed, Correction, Iterate, Norm
+from ebm_dolfinx.nonlinear.norm import Allowed, Iterate, Norm
 from ebm_dolfinx.nonlinear.renewal import Renewal
 from ebm_dolfinx.nonlinear.snes import Snes
 from ebm_dolfinx.slab.equations import Slab
@@ -92,7 +92,7 @@ class SlabSolver:
         self._anderson = Anderson(layout.comm, slab.k * layout.size)
         _keep_freed_memory(slab.k * layout.local_size)
         self._renewal, self._noise = Renewal(), KeptNoise(layout.differential_groups)
-        self._lost_digits = LostDigits(slab, self.linear)
+        self._lost_digits, self._has_lost_digits = LostDigits(slab, self.linear), False
         self._is_noisy = self._was_limited_by_noise = self._one_solve_is_enough = False
 
     def note_start(self, sizes: Array) -> None:
@@ -214,8 +214,10 @@ class SlabSolver:
                 # Corrections that have stalled may still add up to several times the last.
                 attempt.left = NOISE_MARGIN * found.last.vector if found.fell_short else None
                 return found.best.x
-            if not found.is_solved and self._has_met_lost_digits(norm, fresh, found.last):
-                attempt.is_noisy = True
+            # A stall is blamed on old factors, until lost digits have once been its cause.
+            may_be_lost = not found.is_solved and (fresh or self._has_lost_digits)
+            if may_be_lost and norm.is_lost_in_a_term(found.last):
+                attempt.is_noisy = self._has_lost_digits = True
                 return found.last.moved
             is_stuck = found.best.x is start.x
             is_costly = attempt.may_give_up and not linear.factors_are_cheap
@@ -254,11 +256,6 @@ class SlabSolver:
             return convergence.FRESH_FACTORS
         cheap = self.linear.factors_are_cheap
         return convergence.CHEAP_FACTORS if cheap else convergence.COSTLY_FACTORS
-
-    def _has_met_lost_digits(self, norm: Norm, fresh: bool, last: Correction) -> bool:
-        """Large corrections that stall are first blamed on old factors, since asking costs."""
-        is_small = norm.scales.is_sane_noise(last.peaks, last.sizes)
-        return (fresh or is_small) and norm.is_lost_in_a_term(last)
 
     def _was_far_off(self, norm: Norm, start: Iterate, fresh: bool, found: Outcome) -> bool:
         """Whether the result was judged by a Jacobian or a noise from an iterate far from it."""
