@@ -354,3 +354,22 @@ def test_fixed_step_that_crawls_ends_at_a_kink_and_warns_elsewhere():
     smooth.note(0.001, 700, meets_kinks=False)
     with pytest.warns(ebm.EBMWarning, match=r"got to t = 0\.01 in 6000 iterations"):
         smooth.note(0.01, 6100, meets_kinks=False)
+
+
+def test_penalty_without_inertia_or_viscosity_is_told_its_cure():
+    def string():
+        line = mesh.create_unit_interval(WORLD, 20)
+        u = function(line)
+        return ebm.Model(
+            z1=u,
+            energy=(u.dx(0) ** 2 / 2 + 1e6 * ufl.min_value(u + 0.05, 0) ** 2) * dx,
+            r=lambda e, phi: 1e-12 * e[u] * phi[u] * dx,
+            ports={"weight": ebm.Port(lambda f, phi: -f * phi[u] * dx, lambda t: 4 * t**2)},
+            bcs={u: ebm.Dirichlet(0.0, boundary(line))},
+        ), u
+
+    with pytest.raises(ebm.ConvergenceError, match=r"H has a kink.*damping=1"):
+        ebm.solve(string()[0], [0, 1], rtol=1e-3)
+    model, u = string()
+    ebm.solve(model, [0, 1], rtol=1e-3, damping=1)
+    assert u.x.array.min() == pytest.approx(-0.05, abs=1e-4)

@@ -28,7 +28,7 @@ _DEAR = 5000
 #: Steps crawl if so many in a row stay within a factor of the first, and a run takes so many.
 _CRAWLING_SLABS, _CRAWLING_GROWTH, _CRAWLING_RUN = 32, 4.0, 1e5
 
-_PENALTY_CURE = "write a stiff one-sided penalty as `bounds` or `rate_bounds`, or pass damping=1"
+PENALTY_CURE = "write a stiff one-sided penalty as `bounds` or `rate_bounds`, or pass damping=1"
 
 
 class Pace:
@@ -112,12 +112,12 @@ class Effort:
         if meets_kinks and min(spent, needed) > _DEAR:
             raise SlabFailure(
                 f"they stagnate at a kink of H, and would need {needed:.0e} more iterations; "
-                f"{_PENALTY_CURE}",
+                f"{PENALTY_CURE}",
                 at_kink=True,
             )
         if max(spent, meets_kinks * needed) > _DEAR and not self._has_warned:
             self._has_warned = True
-            cure = _PENALTY_CURE if meets_kinks else "take shorter steps, or pass `rtol`"
+            cure = PENALTY_CURE if meets_kinks else "take shorter steps, or pass `rtol`"
             warn(
                 f"The step from t = {self._start:g} is being taken as shorter slabs, which have "
                 f"got to t = {t:g} in {spent} iterations; {cure}."

@@ -21,6 +21,7 @@ from ebm_dolfinx.stepping.copies import agreed
 from ebm_dolfinx.stepping.faults import GRACE
 from ebm_dolfinx.stepping.follower import Advance, Follower
 from ebm_dolfinx.stepping.integrator import Integrator
+from ebm_dolfinx.stepping.pace import PENALTY_CURE
 from ebm_dolfinx.stepping.polynomial import Polynomial
 from ebm_dolfinx.stepping.record import Record
 from ebm_dolfinx.stepping.settings import Settings
@@ -361,6 +362,9 @@ class Run:
             cure = "Check the model and its inputs near that time."
         else:
             cure = "Take shorter steps, or pass `rtol` to have them chosen."
+        is_rough = self.integrator.auditor.projection.has_met_a_kink and self.settings.damping != 1
+        if is_rough and not failure.singular and PENALTY_CURE not in failure.reason:
+            cure += f" H has a kink: {PENALTY_CURE}."
         return ConvergenceError(
             f"The slab from t = {self.t:g} failed: {failure.reason}. {cure} The fields hold the "
             "state at that time, and the error's `solution` holds the run up to it.",
