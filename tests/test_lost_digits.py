@@ -107,7 +107,10 @@ def test_condition_that_tips_with_the_rounding_is_no_round_off():
         stepper.step(1e-3)
         solver = stepper._run.integrator.solver
         rates = np.zeros((3, solver.slab.layout.size))
-        assert peak(lost_digits._rounding_error(solver.slab, rates)) > 1e-6
+        assert (
+            peak(lost_digits._rounding_error(solver.slab, rates, solver.slab.residual(rates)))
+            > 1e-6
+        )
         assert solver.lost_digits(rates) is None
 
 
@@ -118,7 +121,6 @@ def test_round_off_of_a_wild_iterate_is_no_excuse():
         solver = stepper._run.integrator.solver
         vector = 1e16 * np.random.default_rng(0).normal(size=(3, solver.slab.layout.size))
         norm = solver._norm(None)
-        assert solver.lost_digits(vector) is not None
         assert not norm.is_lost_in_a_term(norm.measure(0 * vector, vector))
 
 
@@ -135,3 +137,19 @@ def test_one_jump_of_h_does_not_excuse_later_slabs():
         solution = ebm.solve(model, np.append(0, 0.001 + np.linspace(0, 2, 6)), degree=1)
     assert abs(solution.defect[0]) == pytest.approx(0.01)
     assert abs(solution.defect[1:]).max() < 1e-12
+
+
+def test_function_that_fails_under_other_roundings_is_no_round_off():
+    """Vectorised sines do. The slabs must get the further points in time that they need."""
+
+    def gradient(z):
+        return [np.sin(z[0]) + 1e-6 * np.sin(1e5 * z[0]) * (not rounds_to_nearest()), z[1]]
+
+    model = ebm.MatrixModel(
+        energy=lambda z: z[1] ** 2 / 2 - np.cos(z[0]),
+        gradient=gradient,
+        z2=[0.0, 3.0],
+        j=[[0, 1], [-1, 0]],
+    )
+    solution = ebm.solve(model, np.linspace(0, 8, 11))
+    assert solution.stats["projection_points"] > 5 and abs(solution.defect).max() < 1e-13

@@ -12,15 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ebm_dolfinx._native import library
-from ebm_dolfinx._types import NOISE_MARGIN, Array, Indices
+from ebm_dolfinx._types import EPSILON, NOISE_MARGIN, TINY, Array, Indices
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.noise import are_near
 from ebm_dolfinx.slab.equations import Slab
 
-#: A move by this share of x changes the roundings, but hardly the value of a term.
-_NUDGE = 1 / 64
-#: Samples of round-off at two points differ by more than this share of either.
-_UNLIKE = 0.25
+#: Roundings change once x moves by about the relative round-off. This many times that is ample...
+_NUDGE = 1e3
+#: ...and up to this share of x, a smooth term's third difference is a few millionths of its change.
+_MOST_NUDGE = 1 / 64
+#: The third difference of a round-off lies between these multiples of another sample of it.
+_LEAST_LIKE, _MOST_LIKE = 0.25, 64.0
 
 
 class Sample(NamedTuple):
@@ -48,23 +50,27 @@ class LostDigits:
         sizes = (states + moves) * layout.differential_groups
         if are_near(sizes, self._none_at):
             return None
-        error = _rounding_error(slab, x)
+        # First, so that nothing is built or stored under another rounding.
+        residual = slab.residual(x)
+        error = _rounding_error(slab, x, residual)
         found, inferred = layout.peaks(error, slab.round_off(x, linear.jacobian, loads=False))
         if not (groups := found > NOISE_MARGIN * inferred).any():
             self._none_at = sizes
             return None
         response = linear.solve(error)
-        # A condition on a point's place may tip with the rounding, but does so alike at any x.
-        other = _rounding_error(slab, slab.constrained((1 - _NUDGE) * x + NOISE_MARGIN * response))
-        changes = layout.peaks(other - error)[0]
-        is_random = (changes > _UNLIKE * found)[groups].all() and np.isfinite(changes).all()
-        return Sample(error, response, groups) if is_random else None
+        # A condition may tip with the rounding, and a vectorised sine may fail under it. But the
+        # residual as it is usually rounded stays smooth then.
+        share = _NUDGE * EPSILON * float((found / (inferred + TINY))[groups].max())
+        move = NOISE_MARGIN * response - min(share, _MOST_NUDGE) * x
+        first, second, third = (slab.residual(slab.constrained(x + n * move)) for n in (1, 2, 3))
+        rough = layout.peaks(residual - third + 3 * (second - first))[0]
+        is_alike = (_LEAST_LIKE * found < rough) & (rough < _MOST_LIKE * found)
+        return Sample(error, response, groups) if is_alike[groups].all() else None
 
 
-def _rounding_error(slab: Slab, x: Array) -> Array:
+def _rounding_error(slab: Slab, x: Array, residual: Array) -> Array:
     """Each direction alone has a bias. It is zero where no C can be built."""
-    # First, so that nothing is built or stored under another rounding.
-    error = slab.residual(x)
+    error = residual
     for is_upward in (False, True):
         with _directed_rounding(is_upward):
             directed = slab.residual(x)
