@@ -74,9 +74,12 @@ def direct_methods(layout: Layout, copies: int, prefix: str, exact: bool) -> lis
     if options.is_set(prefix, "ksp_type", "pc_type", "pc_factor_mat_solver_type"):
         if not asks_for_factors(prefix):
             return [Method(_LU, None)]
-        # On one rank, "lu" alone means PETSc's own.
+        # On one rank, "lu" alone means PETSc's own, as long as that needs no pivoting.
         chosen = Method(usual if usual and layout.comm.size > 1 else _LU, _USABLE, reduces=True)
-        return [chosen._replace(accuracy=_ACCURATE, eliminates=True), chosen, Method(_LU, None)]
+        methods = [chosen._replace(accuracy=_ACCURATE, eliminates=True), chosen]
+        if pivoting_options(prefix, layout.comm) and layout.comm.size == 1:
+            return [*methods, chosen._replace(options=usual), Method(usual, None)]
+        return [*methods, Method(_LU, None)]
     if is_dense(layout, copies):
         return [Method(None, _ACCURATE), Method(None, _USABLE, sweeps=_THOROUGH)]
     frontal = usual is None or not options.any_set(prefix, "pc_factor_", "mat_")
@@ -96,6 +99,16 @@ def asks_for_factors(prefix: str) -> bool:
     database = PETSc.Options(prefix or None)
     is_alone = database.getString("ksp_type", "preonly") in ("preonly", "none")
     return is_alone and database.getString("pc_type", "lu") in ("lu", "cholesky")
+
+
+def pivoting_options(prefix: str, comm: MPI.Comm) -> dict[str, str]:
+    """Defaults for a user's LU, since PETSc's own fails on the zeros of a coupled diagonal."""
+    database = PETSc.Options(prefix or None)
+    kind, inner = database.getString("pc_type", ""), ""
+    if kind == "redundant":
+        kind, inner = database.getString("redundant_pc_type", "lu"), "redundant_"
+    solver = _pivoting_solver(comm)
+    return {f"{inner}pc_factor_mat_solver_type": solver} if solver and kind == "lu" else {}
 
 
 def _pivoting_solver(comm: MPI.Comm) -> str | None:

@@ -111,6 +111,11 @@ class LinearSolver:
         return self._assembly is None and self._chooses_type and not self.iterative
 
     @property
+    def has_users_solver(self) -> bool:
+        """Whether the options name a Krylov method or a preconditioner."""
+        return self._assembly is not None or not (self._chooses_type and self._has_own_cycles)
+
+    @property
     def price(self) -> float:
         """Roughly how many iterations a factorisation costs."""
         return self.preconditioner.price

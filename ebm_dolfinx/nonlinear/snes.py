@@ -11,10 +11,10 @@ import numpy as np
 from ebm_dolfinx._compiled.vectors import inner
 from ebm_dolfinx._errors import EBMError
 from ebm_dolfinx._parallel import NOTHING, total_of
-from ebm_dolfinx._types import TINY, Array
+from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.linear import options
 from ebm_dolfinx.linear.callbacks import Callbacks, poison
-from ebm_dolfinx.linear.methods import is_dense
+from ebm_dolfinx.linear.methods import is_dense, pivoting_options
 from ebm_dolfinx.linear.solver import LinearSolver
 from ebm_dolfinx.nonlinear.convergence import TOLERANCE
 from ebm_dolfinx.slab.equations import Slab
@@ -58,11 +58,13 @@ class Snes:
         snes.setOptionsPrefix(prefix or None)
         with self.user_options():
             kind = PETSc.Options(prefix or None).getString("snes_type", "")
+        own = prefix.removeprefix(self._options_prefix)
         if kind.startswith("newtontr"):
             # A trust region needs the transpose, which only the assembled matrix has.
-            self._options.setdefault(
-                f"{prefix}pc_type".removeprefix(self._options_prefix), "redundant"
-            )
+            self._options.setdefault(f"{own}pc_type", "redundant")
+        with self.user_options():
+            pivoting = pivoting_options(prefix, slab.layout.comm)
+        self._options = {own + name: value for name, value in pivoting.items()} | self._options
         with self.user_options():
             self.is_own = not options.is_set(prefix, "snes_type", "snes_mf", "snes_mf_operator")
             if self.is_own:
@@ -99,6 +101,10 @@ class Snes:
     def has_users_limit(self) -> bool:
         """Whether the user has chosen the method, or how many iterations a slab may take."""
         return not self.is_own or self.petsc.max_it != _MAX_ITERATIONS
+
+    @property
+    def has_users_solver(self) -> bool:
+        return not self.is_own or self.linear.has_users_solver
 
     @property
     def stops_by_users_rule(self) -> bool:
@@ -138,10 +144,21 @@ class Snes:
         self.iterations = snes.its
         self._slab.statistics.counts["iterations"] += snes.its
         self._callbacks.reraise()
+        x = np.array(self._x.array_r).reshape(self._shape)
+        if snes.reason < 0 and not self.is_own and self._is_at_round_off(x):
+            snes.setConvergedReason(_Reason.CONVERGED_FNORM_ABS)
         if snes.reason < 0:
             names = {value: name for name, value in vars(_Reason).items() if name.isupper()}
             raise SlabFailure(f"SNES stopped with {names[snes.reason]}")
-        return np.array(self._x.array_r).reshape(self._shape)
+        return x
+
+    def _is_at_round_off(self, x: Array) -> bool:
+        """PETSc's tolerances are relative to x and the first residual, which vanish at rest."""
+        slab, jacobian = self._slab, self.linear.jacobian
+        if jacobian is None:
+            return False
+        left, noise = slab.layout.peaks(slab.residual(x), slab.round_off(x, jacobian))
+        return bool(np.isfinite(noise).all() and (left <= NOISE_MARGIN * noise).all())
 
     def _solve_alone(self) -> Array:
         """The way through PETSc is long beside a few unknowns, or beside a single solve."""

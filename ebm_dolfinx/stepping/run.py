@@ -362,6 +362,8 @@ class Run:
             cure = "Check the model and its inputs near that time."
         else:
             cure = "Take shorter steps, or pass `rtol` to have them chosen."
+        if self.integrator.solver.snes.has_users_solver:
+            cure = f"Try it without the PETSc options that choose a solver. {cure}"
         is_rough = self.integrator.auditor.projection.has_met_a_kink and self.settings.damping != 1
         if is_rough and not failure.singular and PENALTY_CURE not in failure.reason:
             cure += f" H has a kink: {PENALTY_CURE}."
