@@ -15,9 +15,9 @@ from ebm_dolfinx.nonlinear import lost_digits
 pytestmark = pytest.mark.parallel
 
 
-def strip(is_textbook, has_inertia=True, unit=1.0):
+def strip(is_textbook, has_inertia=True, unit=1.0, cells=(12, 2), viscosity=1e6):
     """Steel under a weight that sets in smoothly. Its strains rise from nothing to 1e-5."""
-    domain = mesh.create_rectangle(WORLD, [[0, 0], [1, 0.1]], [12, 2])
+    domain = mesh.create_rectangle(WORLD, [[0, 0], [1, 0.1]], cells)
     u, v = (function(domain, ("P", 2, (2,)), name) for name in "uv")
     g, one, density = grad(u) / unit, ufl.Identity(2), 7800 / unit**2
     strain = ((one + g).T * (one + g) - one if is_textbook else g + g.T + g.T * g) / 2
@@ -26,7 +26,7 @@ def strip(is_textbook, has_inertia=True, unit=1.0):
         lambda f, phi: -7800 * f * phi[u][1] / unit * dx, lambda t: 9.81 * np.sin(100 * t) ** 4
     )
     options = {
-        "r": lambda e, phi: 1e6 / unit**2 * inner(grad(e[u]), grad(phi[u])) * dx,
+        "r": lambda e, phi: viscosity / unit**2 * inner(grad(e[u]), grad(phi[u])) * dx,
         "ports": {"weight": weight},
         "bcs": {u: ebm.Dirichlet(0.0, boundary(domain, lambda x: x[0] < 1e-9))},
     }
@@ -61,6 +61,14 @@ def test_green_strain_from_rest(has_inertia, times, options, unit, error):
     assert abs(solution.defect).max() < 1e-9 * solution.energy.max()
     assert solution.stats["iterations"] < 3 * usual["iterations"]
     assert solution.stats["factorizations"] < usual["factorizations"] + 15
+
+
+def test_few_lost_digits_cost_no_factorisations_on_a_fine_mesh():
+    model, u = strip(True, has_inertia=False, cells=(128, 12), viscosity=1.0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The energy balance is off.*loses digits")
+        stats = ebm.solve(model, np.linspace(0, 0.015, 21)).stats
+    assert peak(u.x.array) > 1e-5 and stats["factorizations"] < 6
 
 
 def small_swing(gradient):

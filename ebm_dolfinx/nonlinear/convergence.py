@@ -16,6 +16,9 @@ from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array, Indices
 
 #: The default for the error left in x, relative to x: what the balance needs to be round-off.
 TOLERANCE = 2e-14
+#: If a term loses digits, no step may help. An iteration that makes no more headway below this
+#: fraction of a field's size has likely found what can be found.
+LOST_DIGITS = 1e-9
 #: A better rate than this is luck, and is not extrapolated.
 BEST_RATE = 1e-4
 #: Above this rate an iteration has stalled, and says little of the error that is left.

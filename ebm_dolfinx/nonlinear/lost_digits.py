@@ -40,32 +40,39 @@ class LostDigits:
         self._slab, self._linear = slab, linear
         self._none_at = np.full(len(slab.layout.group_names), np.nan)
 
-    def sample(self, x: Array) -> Sample | None:
-        """None if the terms lose no more than the sizes of their arguments explain."""
+    def sample(self, x: Array, however_few: bool = False) -> Sample | None:
+        """None if the terms lose no more than the sizes of their arguments explain.
+
+        Args:
+            however_few: Whether to go on even then. On a fine mesh, so small a round-off still
+                moves x further than that of the arguments does.
+        """
         slab, linear, layout = self._slab, self._linear, self._slab.layout
         if linear.jacobian is None or not slab.has_nonlinear_terms:
             return None
         # The loss is a matter of those sizes, and a hard model would ask at every other slab.
         states, moves = layout.peaks(slab.start, slab.tau * x)
         sizes = (states + moves) * layout.differential_groups
-        if are_near(sizes, self._none_at):
+        if are_near(sizes, self._none_at) and not however_few:
             return None
         # First, so that nothing is built or stored under another rounding.
         residual = slab.residual(x)
         error = _rounding_error(slab, x, residual)
         found, inferred = layout.peaks(error, slab.round_off(x, linear.jacobian, loads=False))
-        if not (groups := found > NOISE_MARGIN * inferred).any():
+        excess = found / (inferred + TINY)
+        if not (excess.max() > NOISE_MARGIN or however_few):
             self._none_at = sizes
             return None
+        groups = excess >= min(NOISE_MARGIN, excess.max())
         response = linear.solve(error)
         # A condition may tip with the rounding, and a vectorised sine may fail under it. But the
         # residual as it is usually rounded stays smooth then.
-        share = _NUDGE * EPSILON * float((found / (inferred + TINY))[groups].max())
+        share = _NUDGE * EPSILON * float(excess.max())
         move = NOISE_MARGIN * response - min(share, _MOST_NUDGE) * x
         first, second, third = (slab.residual(slab.constrained(x + n * move)) for n in (1, 2, 3))
         rough = layout.peaks(residual - third + 3 * (second - first))[0]
         is_alike = (_LEAST_LIKE * found < rough) & (rough < _MOST_LIKE * found)
-        return Sample(error, response, groups) if is_alike[groups].all() else None
+        return Sample(error, response, groups) if groups.any() and is_alike[groups].all() else None
 
 
 def _rounding_error(slab: Slab, x: Array, residual: Array) -> Array:

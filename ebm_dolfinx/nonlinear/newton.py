@@ -26,9 +26,6 @@ _SHORTEST = 1e-4
 _TRIAL_RTOL = 1e-2
 #: Enough trials to bracket a length 60 orders from 1, and then to bisect it to three digits.
 _MOST_TRIALS = 24
-#: If a term loses digits, no step may help. Below this fraction of the largest size that a field
-#: has had, an iteration that makes no more headway has found what can be found.
-_LOST_DIGITS = 1e-9
 
 
 class _Move(NamedTuple):
@@ -69,7 +66,8 @@ def newton(
             distance = step.peaks * max(1.0, move.length if move else 1.0)
             earlier = min(errors[:-_MOST_TRIALS], default=np.inf)
             is_stuck = move is None or convergence.has_stalled([earlier, min(errors)])
-            if scales.is_negligible(distance, step.sizes, _LOST_DIGITS if is_stuck else tolerance):
+            level = convergence.LOST_DIGITS if is_stuck else tolerance
+            if scales.is_negligible(distance, step.sizes, level):
                 norm.residual_noise[:] = norm.slab.layout.peaks(residual)[0]
                 return x if move is None else move.to.x
             if move is None:

@@ -10,7 +10,7 @@ from ebm_dolfinx._compiled.vectors import greatest, inner, is_finite
 from ebm_dolfinx._parallel import total_of
 from ebm_dolfinx._types import NOISE_MARGIN, TINY, Array
 from ebm_dolfinx.linear.solver import LinearSolver
-from ebm_dolfinx.nonlinear.convergence import Scales, is_falling
+from ebm_dolfinx.nonlinear.convergence import LOST_DIGITS, Scales, is_falling
 from ebm_dolfinx.nonlinear.lost_digits import LostDigits
 from ebm_dolfinx.slab.equations import Slab
 
@@ -134,7 +134,9 @@ class Norm:
     def is_lost_in_a_term(self, correction: Correction) -> bool:
         """Whether digits that a term loses explain a correction, and the residual after it."""
         slab, x, peaks = self.slab, correction.moved, self.slab.layout.peaks
-        if not is_finite(correction.sizes) or (lost := self.lost_digits.sample(x)) is None:
+        if not is_finite(correction.sizes):
+            return False
+        if (lost := self.lost_digits.sample(x, self.error(correction) < LOST_DIGITS)) is None:
             return False
         noise = peaks(lost.response)[0] + self.sample_noise(x)
         if not self.scales.is_within(correction.peaks, correction.sizes, noise):
