@@ -60,7 +60,9 @@ class LostDigits:
         error = _rounding_error(slab, x, residual)
         found, inferred = layout.peaks(error, slab.round_off(x, linear.jacobian, loads=False))
         excess = found / (inferred + TINY)
-        if not (excess.max() > NOISE_MARGIN or however_few):
+        if not np.isfinite(excess).all():
+            return None
+        if excess.max() <= NOISE_MARGIN and not however_few:
             self._none_at = sizes
             return None
         groups = excess >= min(NOISE_MARGIN, excess.max())
@@ -72,7 +74,7 @@ class LostDigits:
         first, second, third = (slab.residual(slab.constrained(x + n * move)) for n in (1, 2, 3))
         rough = layout.peaks(residual - third + 3 * (second - first))[0]
         is_alike = (_LEAST_LIKE * found < rough) & (rough < _MOST_LIKE * found)
-        return Sample(error, response, groups) if groups.any() and is_alike[groups].all() else None
+        return Sample(error, response, groups) if is_alike[groups].all() else None
 
 
 def _rounding_error(slab: Slab, x: Array, residual: Array) -> Array:
