@@ -373,3 +373,22 @@ def test_penalty_without_inertia_or_viscosity_is_told_its_cure():
     model, u = string()
     ebm.solve(model, [0, 1], rtol=1e-3, damping=1)
     assert u.x.array.min() == pytest.approx(-0.05, abs=1e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("options", [{"rtol": 1e-3}, {"rtol": 1e-5}, {"damping": 1, "degree": 1}])
+def test_bound_may_lie_at_the_edge_of_a_terms_domain(options):
+    """Each cell follows du/dt = -1 - 1.5 sqrt(u) down to zero, below which that has no value."""
+    u = function(mesh.create_unit_interval(WORLD, 64), ("DG", 0), values=lambda x: x[0] / 2)
+    model = ebm.Model(
+        z1=u, energy=(u**1.5 + u) * dx, r=lambda e, phi: e[u] * phi[u] * dx, bounds={u: (0, None)}
+    )
+
+    def time_to_zero(values):
+        return 4 / 3 * np.sqrt(values) - 8 / 9 * np.log1p(1.5 * np.sqrt(values))
+
+    left = np.maximum(time_to_zero(u.x.array) - 0.15, 0.0)
+    times = [0, 0.15] if "rtol" in options else np.linspace(0, 0.15, 201)
+    require_lawful(ebm.solve(model, times, **options))
+    assert peak(left == 0) and peak(left) > 0.1
+    assert peak(time_to_zero(u.x.array) - left) < options.get("rtol", 1e-3)

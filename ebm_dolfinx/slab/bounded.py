@@ -69,6 +69,8 @@ class BoundedSlab(Slab):
         self.limits = np.array([np.maximum(reach[0], table[2]), np.minimum(reach[1], table[3])])
         sizes = layout.peaks(start)[0][layout.group]
         self.blur = EPSILON * sizes / tau
+        if self.may_hide_features:
+            self._edges = layout.with_ghosts(np.array([*table[:2], NOISE_MARGIN * EPSILON * sizes]))
         misfit = np.zeros(layout.size, bool)
         if self.constraints is not None:
             fixed = self.constraints.fixed
@@ -99,6 +101,15 @@ class BoundedSlab(Slab):
             is_below &= x[0] < self.limits[0]
             is_above &= x[0] > self.limits[1]
         return np.where(is_below, -1, is_above).astype(np.int8)
+
+    def points(self, rule: tables.Rule, local: Array, with_efforts: bool = True) -> Points:
+        """A state may miss a bound by a rounding, which must not take a term out of its domain."""
+        points = super().points(rule, local, with_efforts)
+        if self.may_hide_features:
+            lower, upper, rounding = self._edges
+            inside = np.clip(points.state, lower, upper)
+            np.copyto(points.state, inside, where=np.abs(inside - points.state) <= rounding)
+        return points
 
     def end_state(self, local: Array) -> Array:
         """A solved slab may miss a bound by a rounding, which must not take H out of its domain."""
