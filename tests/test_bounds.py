@@ -392,3 +392,23 @@ def test_bound_may_lie_at_the_edge_of_a_terms_domain(options):
     require_lawful(ebm.solve(model, times, **options))
     assert peak(left == 0) and peak(left) > 0.1
     assert peak(time_to_zero(u.x.array) - left) < options.get("rtol", 1e-3)
+
+
+@pytest.mark.parallel
+def test_loose_tolerance_costs_no_more_near_a_logarithms_bound():
+    """Long steps leave the domain of ln(c) in the tail of a Gaussian."""
+
+    def run(rtol):
+        line = mesh.create_unit_interval(WORLD, 100)
+        c = function(line, values=lambda x: 1e-8 + np.exp(-400 * (x[0] - 0.4) ** 2))
+        model = ebm.Model(
+            z2=c,
+            energy=(c * ufl.ln(c) - c) * dx,
+            r=lambda e, phi: c * inner(grad(e[c]), grad(phi[c])) * dx,
+            bounds={c: (1e-10, None)},
+        )
+        return ebm.solve(model, [0, 0.05], rtol=rtol).stats["factorizations"], c.x.array
+
+    (loose, found), (tight, expected) = run(1e-3), run(1e-7)
+    assert peak(expected) < 0.2 and peak(found - expected) < 1e-3
+    assert loose < 2 * tight

@@ -43,8 +43,10 @@ class ActiveSetSolver(SlabSolver):
         try:
             return self._settle(attempt)
         except SlabFailure as failure:
-            if slab.k > 1 and self.snes.outside_at > -np.inf:
-                # A polynomial may leave the bounds between its ends, which a straight line cannot.
+            # A polynomial may leave the bounds between its ends, which a straight line cannot.
+            # But that needs far shorter steps, so half the step is tried first.
+            may_halve = attempt.may_give_up and attempt.shuns_newton
+            if slab.k > 1 and self.snes.outside_at > -np.inf and not may_halve:
                 raise DegreeTooHigh(failure.reason) from None
             raise
         finally:
@@ -61,6 +63,7 @@ class ActiveSetSolver(SlabSolver):
     def _settle(self, attempt: Attempt) -> Array:
         slab, guesses, noise = self.slab, attempt.guesses, None
         is_rough, may_release_all = not attempt.repeats and self._has_new_set(), True
+        has_crossed = False
         while True:
             inner = dataclasses.replace(attempt, guesses=guesses)
             if is_rough:
@@ -71,8 +74,11 @@ class ActiveSetSolver(SlabSolver):
             try:
                 x = super().solve(inner)
             except Crossed as crossed:
+                # Wild iterates cross at a few more nodes each time, for a factorisation each.
+                if has_crossed and attempt.may_give_up:
+                    raise SlabFailure("the iteration leaves the domain of a term") from None
                 slab.activate(np.where(slab.side, slab.side, slab.crossings(crossed.x)))
-                is_rough = True
+                is_rough = has_crossed = True
                 continue
             except SlabFailure as failure:
                 # With all of a conserved field at its bounds, nothing fixes its potential.

@@ -83,7 +83,7 @@ class AdaptiveSteps:
         self._damping, self._pace, self._crawl = damping, Pace(), Crawl()
         self._growth = Growth(trial.slab, trial.solver.linear, tolerance.relative)
         self.duration, self._ringing = 0.0, Ringing(trial, damping)
-        self._events, self._is_at_round_off, self._needed_newton = None, False, False
+        self._events, self._is_at_round_off, self._was_hard = None, False, False
         self._is_state = trial.slab.layout.differential[: trial.slab.layout.size].astype(float)
         self.thresholds = Thresholds(trial, tolerance.relative)
         self.foresight = Foresight(trial, tolerance)
@@ -110,7 +110,7 @@ class AdaptiveSteps:
             "glimpsed": self.tolerance.foreseen.tolist(),
             "looked_at": self._ringing.looked_at,
             "at_round_off": self._is_at_round_off,
-            "needed_newton": self._needed_newton,
+            "needed_newton": self._was_hard,
             "ringing": self._ringing.last,
             "marks": self.foresight.marks,
             "later": self.tolerance.later.tolist(),
@@ -126,7 +126,7 @@ class AdaptiveSteps:
         self.tolerance.foreseen += memory.get("glimpsed", 0.0)
         self._ringing.looked_at = memory.get("looked_at", 0.0)
         self._is_at_round_off = memory.get("at_round_off", False)
-        self._needed_newton = memory.get("needed_newton", False)
+        self._was_hard = memory.get("needed_newton", False)
         self._ringing.last = memory.get("ringing", math.inf)
         self.foresight.marks = memory.get("marks", [])
         self.tolerance.later = self.tolerance.later + memory.get("later", 0.0)
@@ -151,7 +151,8 @@ class AdaptiveSteps:
             except SlabFailure as failure:
                 singular, hard = singular + failure.singular, hard + 1
                 if singular >= _MOST_SINGULAR or isinstance(failure, DegreeTooHigh):
-                    controller.rejections = 0
+                    # The next slab is not halved first, or such slabs would get ever shorter.
+                    controller.rejections, self._was_hard = 0, True
                     raise
                 advance, reason = None, failure.reason
                 controller.reject_unsolved(t_end - t)
@@ -160,7 +161,7 @@ class AdaptiveSteps:
                 motion = advance.tau * trial.slab.layout.weighted_peak(advance.x[0], error.weights)
                 self._pace.note(advance.tau, t - trial.origin, end - t, motion, rejections, hard)
                 self._crawl.note(advance.tau, self.duration)
-                self._needed_newton = attempt.needed_newton
+                self._was_hard = attempt.needed_newton
                 return advance
             rejections += 1
             trial.slab.statistics.counts["rejected_steps"] += 1
@@ -209,7 +210,7 @@ class AdaptiveSteps:
         trial.solver.linear.whole.is_rough |= trial.auditor.projection.has_met_a_kink
         allowed = tolerance.for_iteration(tau, self._growth.fraction)
         # A shorter slab costs less than Newton's method, unless that is needed at any length.
-        shuns_newton = not (controller.rejections or self._needed_newton)
+        shuns_newton = not (controller.rejections or self._was_hard)
         x, attempt = trial.solve(
             t_end, allowed, self._spacing, controller.may_shorten(tau), shuns_newton
         )
