@@ -412,3 +412,18 @@ def test_loose_tolerance_costs_no_more_near_a_logarithms_bound():
     (loose, found), (tight, expected) = run(1e-3), run(1e-7)
     assert peak(expected) < 0.2 and peak(found - expected) < 1e-3
     assert loose < 2 * tight
+
+
+@pytest.mark.parallel
+def test_term_need_not_be_continued_beyond_its_bound():
+    def run(inside):
+        line = mesh.create_unit_interval(WORLD, 80)
+        u = function(line, values=lambda x: np.maximum(0, 1 - 25 * (x[0] - 0.5) ** 2))
+        energy = (u.dx(0) ** 2 / 100 + inside(u) ** 1.5 + u) * dx
+        bounds = {u: (0, None)}
+        model = ebm.Model(z1=u, energy=energy, r=lambda e, phi: e[u] * phi[u] * dx, bounds=bounds)
+        require_lawful(ebm.solve(model, [0, 0.3], rtol=1e-3))
+        return u.x.array
+
+    found, expected = run(lambda u: u), run(lambda u: ufl.max_value(u, 0))
+    assert 0.01 < peak(expected) < 0.5 and peak(found - expected) < 1e-3
