@@ -242,6 +242,23 @@ def cantilever():
     return model, [0, 0.02], {}
 
 
+def green_strain():
+    """The same steel with F^T F - I, which loses digits, under a weight that sets in smoothly."""
+    strip = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 0.1]], [20, 2])
+    u, wall = family_models.field(strip, "u", "P", 2, (2,)), lambda x: x[0] < 1e-9
+    F = ufl.Identity(2) + grad(u)
+    E = (F.T * F - ufl.Identity(2)) / 2
+    weight = ebm.Port(lambda g, phi: -7800 * g * phi[u][1] * dx, lambda t: 9.81 * np.sin(t) ** 4)
+    model = ebm.Model(
+        z1=u,
+        energy=(8e10 * inner(E, E) + 6e10 * ufl.tr(E) ** 2) * dx,
+        r=lambda e, phi: 1e8 * inner(grad(e[u]), grad(phi[u])) * dx,
+        ports={"weight": weight},
+        bcs={u: ebm.Dirichlet(0.0, mesh.locate_entities_boundary(strip, 1, wall))},
+    )
+    return model, [0, 2], {}
+
+
 def curl_multigrid():
     return family_models.maxwell(5).model, [0, 0.5], {"iterative": True}
 
@@ -329,7 +346,8 @@ def measure(name, model, span, options):
 
 if __name__ == "__main__":
     cases = beam, sampled_beam, saturated_beam, trap, drop, wall, consolidation, swing, source
-    cases += pulse, front, support, cantilever, rectifier, slider, rod, multigrid, curl_multigrid
+    cases += pulse, front, support, cantilever, green_strain, rectifier, slider, rod
+    cases += multigrid, curl_multigrid
     own = {case.__name__: case for case in cases}
     for name in sys.argv[1:] or [*own, *DEMOS]:
         measure(name, *(own[name]() if name in own else of_demo(name)))
