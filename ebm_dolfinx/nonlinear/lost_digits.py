@@ -26,9 +26,10 @@ _LEAST_LIKE, _MOST_LIKE = 0.25, 64.0
 
 
 class Sample(NamedTuple):
-    """Of the residual's round-off, with how far that moves x, and the groups that lose digits."""
+    """A residual, its round-off, how far that moves x, and the groups that lose digits."""
 
     residual: Array
+    error: Array
     response: Array
     groups: Indices
 
@@ -74,7 +75,7 @@ class LostDigits:
         first, second, third = (slab.residual(slab.constrained(x + n * move)) for n in (1, 2, 3))
         rough = layout.peaks(residual - third + 3 * (second - first))[0]
         is_alike = (_LEAST_LIKE * found < rough) & (rough < _MOST_LIKE * found)
-        return Sample(error, response, groups) if is_alike[groups].all() else None
+        return Sample(residual, error, response, groups) if is_alike[groups].all() else None
 
 
 def _rounding_error(slab: Slab, x: Array, residual: Array) -> Array:

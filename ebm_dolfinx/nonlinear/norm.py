@@ -142,9 +142,8 @@ class Norm:
         if not self.scales.is_within(correction.peaks, correction.sizes, noise):
             return False
         # At a wild iterate the round-off is huge too, but the residual is far beyond it.
-        residual = slab.residual(x)
-        change = slab.residual(x + lost.response) - residual
-        left, spread, *noises = peaks(residual, change, lost.residual, self._round_off(x))
+        change = slab.residual(x + lost.response) - lost.residual
+        left, spread, *noises = peaks(lost.residual, change, lost.error, self._round_off(x))
         # Corrections are inexact, so their noise spreads to the equations that lose nothing.
         return bool((left <= NOISE_MARGIN * (sum(noises) + spread * ~lost.groups)).all())
 

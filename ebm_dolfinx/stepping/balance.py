@@ -180,7 +180,7 @@ class _Audit:
 
     def _sample_terms(self) -> None:
         if (lost := self._solved.lost_digits(self._x)) is not None:
-            work = math.sqrt(self._sum(np.sum((self._slab.tau * self._x * lost.residual) ** 2)))
+            work = self._work_of(lost.error)
             if not self._is_above(NOISE_MARGIN * work):
                 self._blame_lost_digits(work)
 
@@ -333,8 +333,7 @@ class _Audit:
     def _noise(self) -> float:
         """The round-off from large terms that cancel, in the equations or in H."""
         slab, x = self._slab, self._x
-        noise = slab.round_off(x, slab.jacobian(x, frozen=True))
-        work = math.sqrt(self._sum(np.sum((slab.tau * x * noise) ** 2)))
+        work = self._work_of(slab.round_off(x, slab.jacobian(x, frozen=True)))
         ends = slab.points(tables.ends(slab.k), self._booked.x)
         terms = slab.layout.summed(slab.operators.gradient.values(ends) * ends.state)
         stored = self._sum(np.nan_to_num(np.abs(terms), posinf=0.0).sum())
@@ -345,6 +344,10 @@ class _Audit:
     @functools.cached_property
     def _error_of_the_rule(self) -> float:
         return self._projection.error(self._booked.x)
+
+    def _work_of(self, noise: Array) -> float:
+        """The defect that this round-off in the residual leaves, if its signs are random."""
+        return math.sqrt(self._sum(np.sum((self._slab.tau * self._x * noise) ** 2)))
 
     def _unsolved(self) -> float:
         return self._sum(self._slab.tau * np.vdot(self._x, self._slab.residual(self._x)))
