@@ -45,8 +45,7 @@ class ActiveSetSolver(SlabSolver):
         except SlabFailure as failure:
             # A polynomial may leave the bounds between its ends, which a straight line cannot.
             # But that needs far shorter steps, so half the step is tried first.
-            may_halve = attempt.may_give_up and attempt.shuns_newton
-            if slab.k > 1 and self.snes.outside_at > -np.inf and not may_halve:
+            if slab.k > 1 and self.snes.outside_at > -np.inf and not attempt.shuns_newton:
                 raise DegreeTooHigh(failure.reason) from None
             raise
         finally:

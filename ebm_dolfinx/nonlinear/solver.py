@@ -49,7 +49,7 @@ class Attempt:
         repeats: Whether the slab was just solved, so that it says nothing of the Jacobian's age.
         verifies: Whether to take a new Jacobian and no short cut.
         may_give_up: Whether to fail if a new, costly factorisation does not help.
-        shuns_newton: Whether it then also fails where cheap ones do not help.
+        shuns_newton: Whether to fail also where cheap ones do not help. It implies `may_give_up`.
         left: The error of x, if the iteration has stalled above what is `allowed`.
         is_noisy: Whether round-off, not the tolerance, limited the solve.
         needed_newton: Whether the chord method failed.
@@ -230,7 +230,7 @@ class SlabSolver:
             norm.scales.noise = None if fresh else known
             fresh, self._residual_noise[:] = True, 0.0 if fresh else known_residual
             self._renew(start.x)
-        if attempt.may_give_up and attempt.shuns_newton:
+        if attempt.shuns_newton:
             raise SlabFailure("the iteration is too slow")
         # Newton's method leaves a factorisation that may not suit the next slab.
         self._renewal.discard()

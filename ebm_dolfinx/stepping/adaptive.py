@@ -210,10 +210,9 @@ class AdaptiveSteps:
         trial.solver.linear.whole.is_rough |= trial.auditor.projection.has_met_a_kink
         allowed = tolerance.for_iteration(tau, self._growth.fraction)
         # A shorter slab costs less than Newton's method, unless that is needed at any length.
-        shuns_newton = not (controller.rejections or self._was_hard)
-        x, attempt = trial.solve(
-            t_end, allowed, self._spacing, controller.may_shorten(tau), shuns_newton
-        )
+        may_give_up = controller.may_shorten(tau)
+        shuns_newton = may_give_up and not (controller.rejections or self._was_hard)
+        x, attempt = trial.solve(t_end, allowed, self._spacing, may_give_up, shuns_newton)
         if self.foresight.looks_beyond(x, self.duration):
             return self._attempt(t_end, is_leap)
         with slab.statistics.phases["error_estimate"], trial.solver.snes.user_options():
