@@ -122,13 +122,17 @@ def test_condition_that_tips_with_the_rounding_is_no_round_off():
         assert solver.lost_digits(rates) is None
 
 
-def test_round_off_of_a_wild_iterate_is_no_excuse():
+@pytest.mark.parametrize("is_confirmed", [False, True])
+def test_round_off_of_a_wild_iterate_is_no_excuse(is_confirmed, monkeypatch):
     """After a correction that diverges, the terms and their round-off dwarf the Jacobian."""
+    if is_confirmed:
+        monkeypatch.setattr(lost_digits, "_MOST_LIKE", np.inf)
     with ebm.Stepper(allen_cahn(function(square(), values=bump))) as stepper:
         stepper.step(1e-3)
         solver = stepper._run.integrator.solver
         vector = 1e16 * np.random.default_rng(0).normal(size=(3, solver.slab.layout.size))
         norm = solver._norm(None)
+        assert (solver.lost_digits(vector) is not None) == is_confirmed
         assert not norm.is_lost_in_a_term(norm.measure(0 * vector, vector))
 
 
